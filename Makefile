@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: run test lint test-testbed proto
+
+run: .venv/.base  ## the demo; ARGS="policy=optimal" passes settings
+	@$(BIN)/mecfl run $(ARGS)
+
+test: lint
+	$(BIN)/pytest $(ARGS)
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p .venv/src && ln -sfn ../.. .venv/src/mecfl  # mypy needs a folder of the package's name
+	cd .venv/src && ../bin/mypy --config-file mecfl/pyproject.toml $(patsubst %,-p mecfl.%,common client server testbed)
+
+test-testbed:  ## needs Docker with Compose
+	$(PYTHON) tests/compose_check.py
+
+proto: .venv/.dev
+	mkdir -p .venv/src && ln -sfn ../.. .venv/src/mecfl
+	cd .venv/src && ../bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. --grpc_python_out=. mecfl/common/offload.proto
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.base: pyproject.toml | $(BIN)/python
+	@echo "Installing mecfl and PyTorch into .venv; the first time takes a few minutes."
+	$(BIN)/python -m pip install --quiet -e .
+	@touch $@
+
+.venv/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet -e '.[simulation,dev]'
+	@touch $@ .venv/.base

@@ -1,0 +1,11 @@
+"""Federated learning for devices that are short of energy, on Flower."""
+
+import os
+
+__version__ = "0.1.0"
+
+# Flower reads these when it is imported, and calls home unless they are set.
+os.environ.setdefault("FLWR_TELEMETRY_ENABLED", "0")
+os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
+# gRPC's core writes to the terminal what our own messages already explain.
+os.environ.setdefault("GRPC_VERBOSITY", "NONE")

@@ -1,0 +1,67 @@
+"""The Flower ClientApp. It is the same in every runtime."""
+
+from functools import lru_cache
+
+from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
+from flwr.clientapp import ClientApp
+
+from .. import __version__
+from ..common import messages
+from ..common.errors import InputError
+from ..common.messages import BadMessageError, Order, Seat
+from .device import Device
+from .materials import materials
+from .owner import owner_settings
+
+_STATE = "mecfl"
+
+app = ClientApp()
+
+
+@app.query()
+def greet(message: Message, context: Context) -> Message:
+    """Take the run's settings, and answer with a profile or the reason for refusing."""
+    try:
+        if (theirs := messages.text(message.content, "version")) != __version__:
+            raise InputError(
+                f"the server runs mecfl {theirs} and the device {__version__}; "
+                "install the same version on both"
+            )
+        state = ConfigRecord({key: messages.text(message.content, key) for key in ("Job", "Seat")})
+        if owner := owner_settings(context):
+            state["Owner"] = owner
+            materials.cache_clear()  # the owner's files may have changed since the last run
+            _load.cache_clear()
+        profile = _device(state).greet(state)
+    except (InputError, BadMessageError) as error:
+        return Message(Error(messages.REFUSED, str(error)), reply_to=message)
+    context.state[_STATE] = state
+    return Message(messages.pack(profile), reply_to=message)
+
+
+@app.train()
+def train(message: Message, context: Context) -> Message:
+    state = context.state.config_records.get(_STATE)
+    if state is None:
+        return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
+    device = _device(state)
+    order = messages.unpack(Order, message.content)
+    weights = messages.weights_in(message.content, device.weight_count)
+    report, weights = device.run_round(order, weights, state)
+    content = messages.pack(report, weights=weights if report.status == "ok" else None)
+    return Message(content, reply_to=message)
+
+
+@app.query(messages.FAREWELL)
+def farewell(message: Message, context: Context) -> Message:
+    context.state.pop(_STATE, None)
+    return Message(RecordDict(), reply_to=message)
+
+
+def _device(state: ConfigRecord) -> Device:
+    return _load(state["Job"], state["Seat"], state.get("Owner"))  # type: ignore[arg-type]
+
+
+@lru_cache(maxsize=1)  # a resident device builds it once for a run
+def _load(job: str, seat: str, owner: str | None) -> Device:
+    return Device(materials(job, owner), messages.parse(Seat, seat))

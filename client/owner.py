@@ -1,0 +1,43 @@
+"""The settings that only a real device's owner makes. Their defaults are in conf/device.yaml."""
+
+import shlex
+
+from flwr.app import Context
+
+from ..common.compose import compose, validate
+from ..common.config import BudgetJ, CpuGhz, DataConfig, ModelConfig, Section, Share, UserPath
+from ..common.errors import InputError
+
+
+class OwnOffload(Section):
+    max_exposure: Share | None
+
+
+class Owner(Section):
+    join: UserPath | None
+    once: bool
+    cpu_ghz: CpuGhz | None
+    budget_j: BudgetJ | None
+    offload: OwnOffload
+    data: DataConfig
+    model: ModelConfig
+
+    @property
+    def max_exposure(self) -> float:
+        """An owner's own samples stay on the device until the owner says otherwise."""
+        if self.offload.max_exposure is None:
+            return 1.0 if self.data.is_public else 0.0
+        return self.offload.max_exposure
+
+
+def owner_settings(context: Context) -> str | None:
+    """The owner's settings as JSON, from the node's own config. An emulated node has no owner."""
+    node = context.node_config
+    if "owner" in node:  # `mecfl device`
+        return str(node["owner"])
+    if "join" in node:  # a stock SuperNode
+        overrides = [f"join={node['join']}", *shlex.split(str(node.get("overrides", "")))]
+        return validate(Owner, compose(overrides, "device")).model_dump_json()
+    if "partition-id" not in node:
+        raise InputError("""a SuperNode needs --node-config 'join="NAME.join"'""")
+    return None

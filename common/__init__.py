@@ -1,0 +1,1 @@
+"""What devices and the edge server both need."""

@@ -1,0 +1,259 @@
+"""The settings of a run, as typed and checked objects. Their defaults are in `conf/`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SerializerFunctionWrapHandler,
+    ValidationInfo,
+    field_validator,
+    model_serializer,
+    model_validator,
+)
+
+MAX_DEVICES = 100_000
+MAX_SAMPLES = 100_000_000  # on one device
+MAX_SAMPLE_BYTES = 64 * 2**20
+MAX_MODEL_BYTES = 2 * 2**30
+
+
+class Section(BaseModel):
+    """Immutable, with no unknown key, no NaN and no infinity."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _refuse_flag_as_number(cls, value: Any, info: ValidationInfo) -> Any:
+        field = cls.model_fields[info.field_name or ""]
+        if isinstance(value, bool) and field.annotation in (int, float):
+            raise ValueError("must be a number")
+        return value
+
+
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError("must have no line breaks or control characters")
+    return name
+
+
+def _as_text(value: Any) -> Any:
+    """YAML reads a name or a folder such as 2026 as a number."""
+    return str(value) if type(value) in (int, float) else value
+
+
+def _as_range(value: Any) -> Any:
+    ends = value if isinstance(value, list | tuple) else (value, value)
+    if len(ends) != 2 or any(type(end) not in (int, float) for end in ends) or ends[0] > ends[1]:
+        raise ValueError("must be a number, or [low, high] for a uniform draw")
+    return ends
+
+
+PublicData = Literal["digits", "mnist", "fashion_mnist", "cifar10"]
+Share = Annotated[float, Field(ge=0, le=1)]
+Port = Annotated[int, Field(ge=1, le=65535)]
+GainDb = Annotated[float, Field(ge=-300, le=0)]
+CpuGhz = Annotated[float, Field(ge=0.001, le=1000)]
+CpuHz = Annotated[float, Field(ge=1e6, le=1e18)]
+BudgetJ = Annotated[float, Field(ge=0, le=1e9)]
+PowerW = Annotated[float, Field(ge=1e-6, le=1000)]
+CyclesPerByte = Annotated[float, Field(ge=0.001, le=1e12)]
+Capacitance = Annotated[float, Field(ge=1e-40, le=1e-15)]
+SampleCount = Annotated[int, Field(ge=0, le=MAX_SAMPLES)]
+DistanceM = Annotated[float, Field(ge=1, le=100_000)]
+Text = Annotated[str, BeforeValidator(_as_text)]
+Name = Annotated[Text, Field(min_length=1, max_length=64), AfterValidator(_printable)]
+# Absolute, because Flower's processes and a later rerun have other working folders.
+UserPath = Annotated[
+    Path, BeforeValidator(_as_text), AfterValidator(lambda path: path.expanduser().absolute())
+]
+
+
+class DeviceRow(Section):
+    """One emulated device."""
+
+    name: Name
+    gain_db: GainDb
+    cpu_ghz: CpuGhz
+    budget_j: BudgetJ
+    samples: SampleCount | None = None  # None takes `cell.samples`
+
+
+class CellConfig(Section):
+    devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)]
+    bandwidth_hz: Annotated[float, Field(ge=1000, le=1e12)]
+    samples: SampleCount
+    cpu_ghz: Annotated[tuple[CpuGhz, CpuGhz], BeforeValidator(_as_range)]
+    budget_j: Annotated[tuple[BudgetJ, BudgetJ], BeforeValidator(_as_range)]
+    distance_m: Annotated[tuple[DistanceM, DistanceM], BeforeValidator(_as_range)]
+    shadowing_db: Annotated[float, Field(ge=0, le=30)]
+    gain_db: Annotated[tuple[GainDb, GainDb], BeforeValidator(_as_range)] | None
+    rows: Annotated[list[DeviceRow], Field(min_length=1, max_length=MAX_DEVICES)] | None
+    file: UserPath | None
+
+
+class ChannelConfig(Section):
+    name: Literal["static", "rayleigh", "trace"]
+    tx_power_w: PowerW
+    noise_dbm_per_hz: Annotated[float, Field(ge=-250, le=0)]
+    outage_snr_db: Annotated[float, Field(ge=-60, le=100)]
+    path: UserPath | None = None
+    reference_dbm: Annotated[float, Field(ge=-50, le=100)] | None = None
+
+    @model_validator(mode="after")
+    def _trace_needs_path(self) -> Self:
+        if self.name == "trace" and (self.path is None or self.reference_dbm is None):
+            raise ValueError("channel=trace needs channel.path: a signal log, or a folder of them")
+        return self
+
+
+class CostConfig(Section):
+    cycles_per_byte: CyclesPerByte
+    capacitance: Capacitance
+    sample_bytes: Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES)] | None
+    model_bytes: Annotated[int, Field(ge=1, le=MAX_MODEL_BYTES)] | None
+
+
+class EdgeConfig(Section):
+    cpu_hz: CpuHz
+    memory_bytes: Annotated[float, Field(ge=1)]
+
+
+class OffloadConfig(Section):
+    max_exposure: Share | None
+    reuse: bool | None
+
+
+class DataConfig(Section):
+    name: Literal[PublicData, "idx", "csv", "npz", "image_folder"]
+    root: UserPath | None = None
+    path: UserPath | None = None
+    test_path: UserPath | None = None
+    test_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
+    label: Text | None = None
+    ignore: list[Text] = Field(default_factory=list)
+    encoding: str | None = None
+    image_size: Annotated[int, Field(ge=1, le=4096)] = 32
+    grey: bool = False
+
+    @property
+    def is_public(self) -> bool:
+        return self.name in get_args(PublicData)
+
+    @model_validator(mode="after")
+    def _path_goes_with_own_data(self) -> Self:
+        if self.is_public and (self.path or self.test_path):
+            raise ValueError(
+                f"data={self.name} does not read data.path; add data=csv, npz, idx or image_folder"
+            )
+        if not self.is_public and not self.path:
+            raise ValueError(f"data={self.name} needs data.path")
+        if self.name == "csv" and not self.label:
+            raise ValueError("data=csv needs data.label, the name of the label column")
+        return self
+
+
+class PartitionConfig(Section):
+    name: Literal["iid", "shards", "dirichlet"]
+    shards: Annotated[int, Field(ge=1, le=1000)] = 2
+    alpha: Annotated[float, Field(ge=0.001, le=1e6)] = 0.5
+
+
+class ModelConfig(Section):
+    name: Literal["logistic", "mlp", "cnn", "torchvision", "custom"]
+    hidden: Annotated[int, Field(ge=1, le=100_000)] = 128
+    arch: str = "resnet18"
+    target: str | None = Field(default=None, alias="_target_")
+    args: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _gather_arguments(cls, values: Any) -> Any:
+        """Beside a `_target_`, as is Hydra's custom, other keys are the class's arguments."""
+        if not isinstance(values, dict) or not values.get("_target_"):
+            return values
+        args = {k: v for k, v in values.items() if k not in ("name", "_target_", "args")}
+        return {
+            "name": "custom",
+            "_target_": values["_target_"],
+            "args": values.get("args", {}) | args,
+        }
+
+    @model_serializer(mode="wrap")
+    def _only_what_applies(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        if self.target:
+            return {"_target_": self.target, **self.args}
+        used = {"mlp": "hidden", "torchvision": "arch"}.get(self.name)
+        return {key: value for key, value in dump(self).items() if key in ("name", used)}
+
+
+class TrainConfig(Section):
+    lr: Annotated[float, Field(gt=0, le=1e6)]
+    batch_size: Annotated[int, Field(ge=1)]
+    epochs: Annotated[int, Field(ge=1, le=10_000)]
+    loss: Literal["squared_error", "cross_entropy"]
+
+
+class DeadlineConfig(Section):
+    slack: Annotated[float, Field(ge=1, le=1000)]
+    grace_s: Annotated[float, Field(ge=0, le=1e6)]
+    seconds: Annotated[float, Field(gt=0, le=1e6)] | None
+
+
+class StraggleConfig(Section):
+    probability: Share
+    slowdown: Annotated[float, Field(ge=1, le=1e6)]
+
+
+class StopConfig(Section):
+    epsilon: Annotated[float, Field(ge=0)] | None
+
+
+class RuntimeConfig(Section):
+    name: Literal["inprocess", "simulation"]
+    ray_address: Text | None = None
+    host: Text | None = None
+
+    @model_validator(mode="after")
+    def _cluster_needs_host(self) -> Self:
+        if bool(self.ray_address) != bool(self.host):
+            raise ValueError("a Ray cluster needs both runtime.ray_address and runtime.host")
+        return self
+
+
+class ServerConfig(Section):
+    host: Text
+    port: Port
+    offload_port: Port
+    min_devices: Annotated[int, Field(ge=1)]
+    wait_s: Annotated[float, Field(gt=0)]
+
+
+class Config(Section):
+    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    rounds: Annotated[int, Field(ge=1, le=1_000_000)]
+    out: UserPath | None
+    resume: UserPath | None
+    report: Literal[False]
+    pace: bool
+    dropout: Share
+    straggle: StraggleConfig
+    deadline: DeadlineConfig
+    policy: dict[str, Any]  # checked by the policy's own class
+    cell: CellConfig
+    channel: ChannelConfig
+    cost: CostConfig
+    edge: EdgeConfig
+    offload: OffloadConfig
+    data: DataConfig
+    partition: PartitionConfig
+    model: ModelConfig
+    train: TrainConfig
+    stop: StopConfig
+    runtime: RuntimeConfig
+    server: ServerConfig

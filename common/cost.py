@@ -1,0 +1,116 @@
+"""The paper's model of time and energy, over arrays with one entry per device.
+
+    D    a device's bytes          R      its rate with the whole band, bit/s
+    W    the model's bytes         G      its clock, Hz
+    tau  cycles a byte             p      its transmit power, W
+    psi  capacitance               E      its budget for a round, J
+
+The paper counts data in bytes and rates in bit/s, hence the factors of 8.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The devices of one round, as arrays in name order, and the edge server."""
+
+    names: Array
+    samples: Array
+    max_offload: Array  # the most samples that the exposure cap lets it leave to the edge
+    held: Array  # samples of it that the edge kept from earlier rounds
+    rate_bps: Array
+    cpu_hz: Array
+    budget_j: Array
+    tx_power_w: Array
+    cycles_per_sample: Array  # tau times a sample's bytes, for all epochs
+    capacitance: Array
+    sample_bytes: int
+    model_bytes: int
+    edge_s_per_sample: float
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def select(self, which: Array | Sequence[int]) -> Self:
+        """The same cell with only some of its devices."""
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        chosen: dict[str, Any] = {
+            name: column[which] for name, column in columns.items() if np.ndim(column)
+        }
+        return replace(self, **chosen)
+
+    @cached_property
+    def cycles(self) -> Array:
+        """D tau: the work of training on all of a device's samples."""
+        return self.samples * self.cycles_per_sample
+
+    @cached_property
+    def model_airtime_s(self) -> Array:
+        """8 W / R: uploading the model over the whole band."""
+        return divide(8 * self.model_bytes, self.rate_bps)
+
+    @cached_property
+    def sample_airtime_s(self) -> Array:
+        """Offloading one sample over the whole band."""
+        return 8 * self.sample_bytes / self.rate_bps
+
+
+def divide(amount: Array | float, by: Array | float) -> Array:
+    """amount / by, where nothing takes no time and something over nothing takes for ever."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(np.equal(amount, 0), 0.0, np.divide(amount, by))
+
+
+def kept_cycles(cell: Cell, offloaded: Array) -> Array:
+    """(1 - delta) D tau, for `offloaded` = delta times the device's samples."""
+    return (cell.samples - offloaded) * cell.cycles_per_sample
+
+
+def sent(cell: Cell, offloaded: Array) -> Array:
+    """The offloaded samples that the edge does not hold yet. Only these cost airtime."""
+    return np.maximum(offloaded - cell.held, 0)
+
+
+def train_s(cell: Cell, offloaded: Array, gamma: Array) -> Array:
+    """(1 - delta) D tau / (gamma G), the first term of equation 4."""
+    return divide(kept_cycles(cell, offloaded), gamma * cell.cpu_hz)
+
+
+def upload_s(cell: Cell, upload_share: Array | float) -> Array:
+    """8 W / (share R), the second term of equation 4."""
+    return divide(cell.model_airtime_s, upload_share)
+
+
+def offload_s(cell: Cell, offloaded: Array, offload_share: Array) -> Array:
+    """8 delta D / (share R), the first term of equation 7."""
+    return divide(sent(cell, offloaded) * cell.sample_airtime_s, offload_share)
+
+
+def train_j(cell: Cell, offloaded: Array, gamma: Array | float) -> Array:
+    """psi (1 - delta) D tau (gamma G)^2, the first term of equation 5."""
+    return cell.capacitance * kept_cycles(cell, offloaded) * (gamma * cell.cpu_hz) ** 2
+
+
+def most_cycles(cell: Cell, time_s: Array, energy_j: Array) -> Array:
+    """min(G t, cbrt(energy t^2 / psi)): equations 4 and 5 solved for the work that fits in both."""
+    return np.minimum(cell.cpu_hz * time_s, np.cbrt(energy_j * time_s**2 / cell.capacitance))
+
+
+def radio_j(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array) -> Array:
+    """p times the airtime of both transfers: the rest of equation 5, and equation 8."""
+    airtime_s = upload_s(cell, upload_share) + offload_s(cell, offloaded, offload_share)
+    return cell.tx_power_w * airtime_s
+
+
+def round_s(local_s: Array, offloads_s: Array, edge_train_s: float) -> float:
+    """Equations 7 and 10: the slowest device, or the last offload and then edge training."""
+    return float(max(local_s.max(initial=0), offloads_s.max(initial=0) + edge_train_s))

@@ -1,0 +1,9 @@
+"""The failures that a user sees as one line, with no traceback."""
+
+
+class InputError(Exception):
+    """A wrong setting or file. The message names the cause and the fix. Exit status 2."""
+
+
+class RunError(Exception):
+    """A run that could not go on. Exit status 1."""

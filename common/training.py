@@ -1,0 +1,183 @@
+"""Training and evaluation, the same on devices and on the edge.
+
+Weights travel as one float32 vector that holds the whole `state_dict`, buffers included.
+"""
+
+import copy
+import hashlib
+import io
+import math
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .config import ModelConfig, TrainConfig
+from .cost import Array
+from .data.dataset import CLIP, Dataset, Spec
+from .errors import InputError
+from .models import build_model, check_size
+
+# A sum's last bit depends on how many threads share it, and a seed must give one result.
+torch.set_num_threads(1)
+
+_TORCH_GENERATOR = threading.Lock()
+
+
+@contextmanager
+def _seeded(seed: int) -> Iterator[None]:
+    """Torch has one generator for all threads, so they take turns with it."""
+    with _TORCH_GENERATOR, torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield
+
+
+def squared_error(scores: Tensor, labels: Tensor) -> Tensor:
+    """The paper's loss: squared error of the softmax, summed over classes."""
+    target = nn.functional.one_hot(labels, scores.shape[1])
+    return (scores.softmax(1) - target).square().sum(1).mean()
+
+
+_LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "squared_error": squared_error,
+    "cross_entropy": nn.functional.cross_entropy,
+}
+
+
+class Learner:
+    """A model's architecture and how it is trained. It has no state, so threads can share it."""
+
+    def __init__(self, model: ModelConfig, train: TrainConfig, spec: Spec, seed: int) -> None:
+        self._train = train
+        self._loss = _LOSSES[train.loss]
+        per_entry = (-1, *[1] * (len(spec.shape) - 1))
+        self._mean = torch.tensor(spec.mean).reshape(per_entry)
+        self._scale = torch.tensor(spec.scale).reshape(per_entry)
+        with _seeded(seed):
+            self._template = build_model(model, spec.shape, len(spec.classes))
+            self._draws_at_random = _probe(self._template, spec)
+        state = self._template.state_dict()
+        check_size(sum(tensor.numel() for tensor in state.values()))
+        self.initial_weights = _flatten(self._template)
+        shapes = [(name, tuple(tensor.shape)) for name, tensor in state.items()]
+        self.layout = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]
+
+    def fit(
+        self,
+        weights: Array,
+        data: Dataset,
+        draw: np.random.Generator,
+        after_batch: Callable[[float], None] | None = None,
+    ) -> Array:
+        """Mini-batch SGD from `weights`. `after_batch` is told what part of the work is done."""
+        if not len(data):
+            return weights
+        model = self._load(weights).train()
+        if min(len(data), self._train.batch_size) == 1:
+            _freeze_batch_statistics(model)
+        parameters = [p for p in model.parameters() if p.requires_grad]
+        seed, done = int(draw.integers(2**63)), 0
+        with _seeded(seed) if self._draws_at_random else nullcontext():
+            for _ in range(self._train.epochs):
+                for x, y in self._batches(data.subset(draw.permutation(len(data)))):
+                    self._step(model, parameters, x, y)
+                    done += len(y)
+                    if after_batch:
+                        after_batch(done / (len(data) * self._train.epochs))
+        return _flatten(model)
+
+    @torch.no_grad()
+    def evaluate(self, weights: Array, data: Dataset) -> tuple[float, float]:
+        """Mean loss, and accuracy from 0 to 1."""
+        model = self._load(weights).eval()
+        loss, correct = 0.0, 0
+        for x, y in self._batches(data, max(self._train.batch_size, data.block_rows // 16)):
+            scores = model(x)
+            loss += self._loss(scores, y).item() * len(y)
+            correct += int((scores.argmax(1) == y).sum())
+        return loss / len(data), correct / len(data)
+
+    def save(self, weights: Array) -> bytes:
+        """The content of model.pt."""
+        file = io.BytesIO()
+        torch.save(dict(self._load(weights).state_dict()), file)
+        return file.getvalue()
+
+    def restore(self, saved: bytes) -> Array:
+        model = copy.deepcopy(self._template)
+        model.load_state_dict(torch.load(io.BytesIO(saved), weights_only=True))
+        return _flatten(model)
+
+    def _step(self, model: nn.Module, parameters: list[nn.Parameter], x: Tensor, y: Tensor) -> None:
+        # By hand, because the first torch.optim optimizer costs a process 2 s of imports.
+        scores = model(x)
+        loss = self._loss(scores[0] if isinstance(scores, tuple) else scores, y)
+        gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+        with torch.no_grad():
+            for parameter, gradient in zip(parameters, gradients, strict=True):
+                if gradient is not None:
+                    parameter.sub_(gradient, alpha=self._train.lr)
+
+    def _batches(self, data: Dataset, size: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
+        """Scaled batches. A lone last sample joins the batch before it, for BatchNorm's sake."""
+        size = size or self._train.batch_size
+        block = size * max(1, data.block_rows // 16 // size)  # small enough for the CPU's cache
+        start = 0
+        while start < len(data):
+            end = len(data) if len(data) - start <= block + 1 else start + block
+            features, labels = data.take(slice(start, end))
+            x = (
+                torch.from_numpy(features)
+                .float()
+                .sub_(self._mean)
+                .div_(self._scale)
+                .clamp_(-CLIP, CLIP)
+            )
+            y = torch.from_numpy(labels.astype(np.int64))
+            cuts = list(range(size, len(y) - (size > 1), size))
+            yield from zip(x.tensor_split(cuts), y.tensor_split(cuts), strict=True)
+            start = end
+
+    def _load(self, weights: Array) -> nn.Module:
+        model = copy.deepcopy(self._template)
+        vector, start = torch.tensor(weights), 0
+        for tensor in model.state_dict().values():
+            values = vector[start : (start := start + tensor.numel())].view(tensor.shape)
+            tensor.copy_(values if tensor.is_floating_point() else values.round())
+        return model
+
+
+def _flatten(model: nn.Module) -> Array:
+    return torch.cat([tensor.flatten().float() for tensor in model.state_dict().values()]).numpy()
+
+
+def _freeze_batch_statistics(model: nn.Module) -> None:
+    for layer in model.modules():
+        if isinstance(layer, nn.modules.batchnorm._BatchNorm):
+            layer.eval()
+
+
+@torch.no_grad()
+def _probe(model: nn.Module, spec: Spec) -> bool:
+    """Check that the model fits the data, and tell whether it draws numbers, as dropout does."""
+    x = torch.linspace(0, 1, 2 * math.prod(spec.shape)).reshape(2, *spec.shape)
+    try:
+        scores = model.eval()(x)  # this also gives lazy layers their weights
+        before = torch.get_rng_state()
+        copy.deepcopy(model).train()(x)
+    except Exception as error:  # a user's module can fail in any way
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"the model cannot take samples of the shape {spec.shape}: {cause}"
+        ) from None
+    if not isinstance(scores, Tensor) or scores.shape != (2, len(spec.classes)):
+        got = tuple(scores.shape[1:]) if isinstance(scores, Tensor) else type(scores).__name__
+        raise InputError(
+            f"the model gives {got} for a sample, but the data has {len(spec.classes)} classes"
+        )
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise InputError("the model has no weights to train")
+    return not torch.equal(before, torch.get_rng_state())

@@ -1,0 +1,2 @@
+# Block fading: each round, the gain is multiplied by an exponential draw of mean 1.
+name: rayleigh

@@ -1,0 +1,2 @@
+# Each device keeps its gain.
+name: static

@@ -1,0 +1,2 @@
+# CIFAR-10, which torchvision downloads into data.root once.
+name: cifar10

@@ -1,0 +1,2 @@
+# All of MNIST, which torchvision downloads into data.root once.
+name: mnist

@@ -1,0 +1,22 @@
+# The settings of `mecfl device`: what only a device's owner decides.
+defaults:
+  - _self_
+  - data: digits    # any public set stands for "a share of the one that the server names"
+  - model: logistic # a run takes the server's model, unless that is a _target_
+
+join: null          # the file that `mecfl invite` wrote
+once: false         # true exits after one run, with that run's status
+
+# null takes the value from the device's row in the server's cell.
+cpu_ghz: null
+budget_j: null      # for each round
+
+offload:
+  max_exposure: null  # the share of samples that may ever leave. null: none of your own, all of a public set
+
+data:
+  root: null        # torchvision's folder; null is mecfl's cache
+  path: null        # your own data
+
+model:
+  _target_: null    # module.Class of your own nn.Module

@@ -1,0 +1,85 @@
+# Every setting and its default. The groups below add their own keys, and the experiment comes last.
+defaults:
+  - _self_
+  - policy: paper
+  - cell: paper
+  - channel: static
+  - data: mnist
+  - partition: iid
+  - model: logistic
+  - runtime: inprocess
+  - experiment: demo
+
+seed: 0
+rounds: 50      # the most to run
+out: null       # the run folder; null makes a new one under runs/
+resume: null    # a run folder to continue
+report: false
+pace: false     # true makes transfers and training last as long as the model says
+
+stop:
+  epsilon: 0.001  # stop when test loss and round time both move no more than this; null never stops
+
+train:
+  lr: 0.3
+  batch_size: 32
+  epochs: 1
+  loss: squared_error  # on the softmax, as in the paper; or cross_entropy
+
+cell:
+  devices: 50
+  bandwidth_hz: 20e6
+  samples: 1200           # the most that a device gets
+  # A number, or [low, high] for a uniform draw.
+  cpu_ghz: [1.2, 1.5]
+  budget_j: [45, 60]      # for each round
+  distance_m: [35, 500]   # uniform over the ring's area
+  shadowing_db: 0         # deviation of a normal draw that is added to the path loss
+  gain_db: null           # replaces distance_m and shadowing_db
+  rows: null              # one entry a device instead of draws: see cell/listed.yaml
+  file: null              # the same as a table; it comes before rows
+
+channel:
+  tx_power_w: 0.2
+  noise_dbm_per_hz: -174
+  outage_snr_db: -10      # below this, a device sits the round out
+
+edge:
+  cpu_hz: 16e9
+  memory_bytes: 4e9       # `mecfl server` holds at most this much of devices' samples
+
+cost:
+  cycles_per_byte: 6000   # tau, for each epoch
+  capacitance: 1e-26      # psi
+  sample_bytes: null      # null: a run measures it, and a plan assumes 785
+  model_bytes: null       # null: a run measures it, and a plan assumes 31400
+
+offload:
+  max_exposure: null      # the share of a device's samples that may ever leave it; null is no cap
+  reuse: null             # true: the same samples each round, which the edge keeps; null: the policy's choice
+
+data:
+  root: null              # torchvision's folder; null is mecfl's cache
+  path: null              # your own data
+  test_path: null         # its test set, if it has none inside
+  test_share: 0.2         # held out when there is no test set
+
+model:
+  _target_: null          # module.Class of your own nn.Module
+
+deadline:                 # after which a round goes on without a device
+  slack: 2                # times the planned round time
+  grace_s: 10             # added on a real network, for what the model leaves out
+  seconds: null           # replaces both
+
+dropout: 0                # emulated chance that a device misses a round
+straggle:
+  probability: 0          # emulated chance that a device trains slowly in a round
+  slowdown: 3
+
+server:                   # for `mecfl server`
+  host: 0.0.0.0           # the address to listen on
+  port: 9092
+  offload_port: 9093
+  min_devices: 1          # a started run goes on while it has this many
+  wait_s: 300             # how long to wait for devices before giving up

@@ -1,0 +1,2 @@
+# Two small convolutions and a linear layer, for images.
+name: cnn

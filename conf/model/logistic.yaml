@@ -1,0 +1,2 @@
+# The paper's logistic regression.
+name: logistic

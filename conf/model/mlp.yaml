@@ -1,0 +1,3 @@
+# One hidden layer with ReLU.
+name: mlp
+hidden: 128

@@ -1,0 +1,3 @@
+# One of torchvision's classifiers, with random weights.
+name: torchvision
+arch: resnet18

@@ -1,0 +1,2 @@
+# Shuffled, as in the paper.
+name: iid

@@ -1,0 +1,3 @@
+# Sorted by label and cut into shards, so that each device sees few classes.
+name: shards
+shards: 2  # for each device

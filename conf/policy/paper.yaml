@@ -1,0 +1,2 @@
+# The paper's Algorithm 1.
+_target_: mecfl.server.policies.paper.Paper

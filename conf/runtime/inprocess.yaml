@@ -1,0 +1,2 @@
+# Devices and server in this process.
+name: inprocess

@@ -1,0 +1,1 @@
+"""The edge: policies, the strategy, sample intake, edge training and the records."""

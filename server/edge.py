@@ -1,0 +1,58 @@
+"""Training on offloaded samples, while the devices train on theirs."""
+
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+
+from ..common.cost import Array
+from ..common.seeds import generator
+from ..common.training import Learner
+from .intake import Intake, Ticket
+
+
+@dataclass(frozen=True)
+class EdgeUpdate:
+    weights: Array
+    samples: int
+    wall_s: float
+
+
+class Edge:
+    def __init__(self, intake: Intake, learner: Learner, seed: int) -> None:
+        self.intake = intake
+        self._learner = learner
+        self._seed = seed
+        self._thread = ThreadPoolExecutor(1, "edge")
+        self._stopping = threading.Event()
+
+    def begin(
+        self,
+        round_: int,
+        weights: Array,
+        tickets: Mapping[str, Ticket],
+        timeout_s: float | None,
+        pace_s_per_sample: float,
+    ) -> Future[EdgeUpdate]:
+        """Train as soon as every ticket is redeemed, the intake closes or the time is up."""
+
+        def train() -> EdgeUpdate:
+            data = self.intake.collect(tickets, timeout_s)
+            started = time.monotonic()
+
+            def keep_pace(done: float) -> None:
+                early_s = started + done * len(data) * pace_s_per_sample - time.monotonic()
+                if self._stopping.is_set() or (early_s > 0 and self._stopping.wait(early_s)):
+                    raise CancelledError
+
+            draw = generator(self._seed, "edge", round_=round_)
+            trained = self._learner.fit(weights, data, draw, keep_pace)
+            return EdgeUpdate(trained, len(data), time.monotonic() - started)
+
+        return self._thread.submit(train)
+
+    def close(self) -> None:
+        self._stopping.set()
+        self.intake.close()
+        self._thread.shutdown()

@@ -1,0 +1,14 @@
+"""The paper's baseline."""
+
+import numpy as np
+
+from ...common.cost import Cell
+from ...common.terms import Terms
+from .base import History, Policy, proportional
+
+
+class FedAvg(Policy):
+    """Nothing is offloaded, and each device runs as fast as its budget allows."""
+
+    def terms(self, cell: Cell, history: History) -> Terms:
+        return Terms(offload_share=0.0, upload_share=proportional(np.sqrt(cell.model_airtime_s)))

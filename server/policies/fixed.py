@@ -1,0 +1,22 @@
+"""The setting of the paper's sweeps."""
+
+import math
+from typing import Annotated
+
+from pydantic import Field
+
+from ...common.config import Share
+from ...common.cost import Cell
+from ...common.terms import Terms
+from .base import History, Policy
+
+
+class Fixed(Policy):
+    """Equal shares and a given delta. A given gamma holds too, whatever it costs."""
+
+    delta: Share
+    gamma: Annotated[float, Field(gt=0, le=1)] | None
+
+    def terms(self, cell: Cell, history: History) -> Terms:
+        share = 1 / len(cell)
+        return Terms(share, share, self.delta, math.nan if self.gamma is None else self.gamma)

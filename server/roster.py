@@ -1,0 +1,215 @@
+"""Who is in the run: Flower's nodes, their names, and their rows in the cell."""
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from .. import __version__
+from ..common import messages
+from ..common.cell import draw_row
+from ..common.config import DeviceRow
+from ..common.errors import RunError
+from ..common.messages import BadMessageError, Farewell, Job, Seat
+from ..common.profile import Hardware, Profile
+from .console import printable, say
+from .scheduler import Member, Scheduler
+
+_POLL_S = 0.05
+_RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
+_EMULATION_WAIT_S = 30  # a simulation's nodes all register at its start
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Node:
+    id: int
+    since: str  # when it came online; a restart changes it
+    index: int
+    row: DeviceRow
+    greeting: str | None = None  # the id of the message that it has yet to answer
+    ready: bool = False
+
+
+class Roster:
+    """A node with a name is an invited device. Nodes without one are emulated, and get a row's."""
+
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        rows: list[DeviceRow],
+        job: Job,
+        past: dict[str, list[tuple[int, int]]],
+        on_new_data: Callable[[str], None],
+    ) -> None:
+        self._members = scheduler.members
+        self._config = scheduler.config
+        self._rows = rows
+        self._row_index = {row.name: index for index, row in enumerate(rows)}
+        self._job = job
+        self._job_json = job.model_dump_json()
+        self._past = past
+        self._on_new_data = on_new_data
+        self._nodes: dict[str, _Node] = {}
+        self._quiet = job.emulation is not None
+
+    @property
+    def is_emulated(self) -> bool:
+        return self._job.emulation is not None
+
+    def ready(self) -> dict[str, int]:
+        """The node id of each device that can be given a round."""
+        return {name: node.id for name, node in self._nodes.items() if node.ready}
+
+    def gather(self, grid: Grid) -> None:
+        """Wait for the whole cell before the first round, or for a resumed run's devices."""
+        if self._members and not self.is_emulated:
+            self._wait(grid, len(self._members), min(_RETURN_S, self._config.server.wait_s))
+            return
+        self.require(grid, len(self._rows))
+        if not self.is_emulated and any(n.row.name != name for name, n in self._nodes.items()):
+            # Free rows went out in order of arrival. Deal them again, by name.
+            self._members.clear()
+            self._nodes.clear()
+            self._quiet = True
+            self.require(grid, len(self._rows))
+            self._quiet = False
+
+    def require(self, grid: Grid, wanted: int) -> None:
+        """Take in news of the nodes, and wait if fewer than `wanted` are ready."""
+        wait_s = self._config.server.wait_s
+        if self.is_emulated:
+            started = time.monotonic()
+            while not self._wait(grid, wanted, 1):  # loading data may take long
+                if len(self._nodes) < wanted and time.monotonic() - started > _EMULATION_WAIT_S:
+                    raise RunError(
+                        f"the cell has {wanted} devices but Flower simulates fewer; "
+                        f'add --federation-config "num-supernodes={wanted}"'
+                    )
+        elif not self._wait(grid, wanted, wait_s):
+            here = ", ".join(sorted(self.ready())) or "none"
+            raise RunError(
+                f"waited {wait_s:g} s (server.wait_s) for {wanted} device(s), and has: {here}. "
+                "Start the others, then continue with resume=FOLDER"
+            )
+
+    def suspend(self, name: str) -> None:
+        """Give a device no more rounds until it has answered a new greeting."""
+        self._nodes.pop(name, None)
+
+    def admit(self, profile: Profile) -> Profile:
+        """A real device's claims are its own, so its part of the edge's memory is bounded."""
+        if self.is_emulated:
+            return profile
+        room = self._config.edge.memory_bytes / max(len(self._rows), len(self._nodes))
+        most = min(profile.max_offload, int(room / self._job.spec.record.itemsize))
+        return profile.model_copy(update={"max_offload": most})
+
+    def farewell(self, grid: Grid, succeeded: bool) -> None:
+        if not self.is_emulated:
+            content, kind = (
+                messages.pack(Farewell(succeeded=succeeded)),
+                f"query.{messages.FAREWELL}",
+            )
+            grid.send_and_receive(
+                [Message(content, node, kind) for node in grid.get_node_ids()], timeout=3
+            )
+
+    def _wait(self, grid: Grid, wanted: int, most_s: float) -> bool:
+        until, told = time.monotonic() + most_s, self._quiet
+        self._refresh(grid)
+        while len(self.ready()) < wanted:
+            if time.monotonic() > until:
+                return False
+            if not told:
+                say(f"Waiting up to {most_s:g} s for {wanted} device(s); {len(self.ready())} here")
+                told = True
+            time.sleep(_POLL_S)
+            self._refresh(grid)
+        return True
+
+    def _refresh(self, grid: Grid) -> None:
+        """Greet the nodes that are new, and read the answers that are in. It never waits."""
+        found = sorted(grid.get_nodes(), key=lambda node: node.node_id)
+        if self.is_emulated:
+            enough = len(found) >= len(self._rows)
+            online = dict(zip(self._row_index, found, strict=False)) if enough else {}
+        else:
+            online = {node.name: node for node in found}
+        for name, node in list(self._nodes.items()):
+            now = online.get(name)
+            stays = now and (now.node_id, now.last_activated_at) == (node.id, node.since)
+            if not stays and self._nodes.pop(name).ready:
+                say(f"{name} left")
+
+        # Devices that a row is named after choose first.
+        new = sorted(
+            online.keys() - self._nodes.keys(), key=lambda n: (n not in self._row_index, n)
+        )
+        taken = {seated.index for seated in (*self._members.values(), *self._nodes.values())}  # type: ignore[attr-defined]
+        for name in new:
+            index, row = self._seat(name, taken)
+            taken.add(index)
+            self._nodes[name] = _Node(
+                online[name].node_id, online[name].last_activated_at, index, row
+            )
+        if new:
+            for name, sent in zip(
+                new, grid.push_messages(list(map(self._greeting, new))), strict=True
+            ):
+                self._nodes[name].greeting = sent
+
+        waiting = {node.greeting: name for name, node in self._nodes.items() if node.greeting}
+        for reply in grid.pull_messages(list(waiting)) if waiting else ():
+            self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
+
+    def _seat(self, name: str, taken: set[int]) -> tuple[int, DeviceRow]:
+        if member := self._members.get(name):
+            return member.index, member.row
+        index = self._row_index.get(name)
+        if index is None or index in taken:
+            index = min(set(range(len(taken) + 1)) - taken)
+        if index < len(self._rows):
+            return index, self._rows[index]
+        return index, draw_row(self._config.cell, self._config.seed, name)
+
+    def _greeting(self, name: str) -> Message:
+        node = self._nodes[name]
+        seat = Seat(
+            name=name,
+            index=node.index,
+            samples=node.row.samples or 0,
+            hardware=Hardware.emulated(self._config, node.row),
+            past=self._past.get(name, []),
+        )
+        return Message(messages.pack(seat, Job=self._job_json), node.id, "query")
+
+    def _welcome(self, name: str, reply: Message) -> None:
+        node = self._nodes[name]
+        node.greeting = None
+        try:
+            if reply.has_error():
+                raise BadMessageError(reply.error.reason)
+            if (theirs := messages.text(reply.content, "version")) != __version__:
+                raise BadMessageError(
+                    f"it runs mecfl {theirs} and the server {__version__}; install the same on both"
+                )
+            profile = self.admit(messages.unpack(Profile, reply.content))
+        except BadMessageError as error:
+            if self.is_emulated:
+                raise RunError(f"{name} cannot start: {error}") from None
+            _log.warning("%s cannot join: %s", name, printable(str(error)))
+            return
+        returns = name in self._members
+        member = self._members.setdefault(name, Member(node.index, node.row, profile))
+        if member.profile.samples != profile.samples:
+            self._on_new_data(name)
+        member.profile, node.ready = profile, True
+        if not self._quiet:
+            count = f"{len(self.ready())} of {max(len(self._rows), len(self._members))}"
+            news = "is back" if returns else "joined"
+            say(f"{name} {news} with {profile.samples} samples ({count})")

@@ -1,0 +1,109 @@
+"""The rows of rounds.csv and devices.csv. docs/runs.md explains each column."""
+
+import csv
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any, Self, TypeVar, get_args
+
+COUNTED = ("ok", "offload_failed")  # the statuses of devices whose model went into the average
+_FORMULA_STARTS = "=+-@'"
+
+
+@dataclass(slots=True)
+class DeviceRecord:
+    """Its defaults are those of a device that sat the round out."""
+
+    round: int
+    device: str
+    status: str
+    gain_db: float
+    rate_bps: float
+    cpu_hz: float
+    budget_j: float
+    samples: int
+    delta: float = 0.0
+    gamma: float | None = None
+    offload_share: float = 0.0
+    upload_share: float = 0.0
+    multiplier: float = 0.0
+    time_s: float | None = 0.0
+    energy_j: float | None = 0.0
+    measured_energy_j: float | None = None
+    sent_bytes: int = 0
+    exposure: float = 0.0
+    train_s: float | None = None
+    upload_s: float | None = None
+    offload_s: float | None = None
+    note: str | None = None
+
+
+@dataclass(slots=True, kw_only=True)
+class RoundRecord:
+    round: int
+    loss: float | None = None
+    accuracy: float | None = None
+    time_s: float
+    wall_s: float | None = None
+    devices: int
+    edge_samples: int
+    edge_train_s: float
+    edge_weight: float | None = None
+    lower_bound_s: float | None
+    deadline_s: float
+    energy_j: float
+    budget_j: float
+    worst_budget_use: float
+    offloaded: float
+    sent_bytes: int
+    exposure: float
+    left_out: str | None
+
+    @classmethod
+    def of(cls, records: list[DeviceRecord], **figures: Any) -> Self:
+        """The devices' totals, beside the `figures` that only the round as a whole has."""
+        spent = [(r.energy_j, r.budget_j) for r in records if r.energy_j]
+        samples = max(sum(record.samples for record in records), 1)
+        absent = Counter(record.status for record in records if record.status not in COUNTED)
+        return cls(
+            round=records[0].round,
+            devices=len(records) - absent.total(),
+            energy_j=sum(energy_j for energy_j, _ in spent),
+            budget_j=sum(budget_j for _, budget_j in spent),
+            worst_budget_use=max(
+                (energy_j / budget_j for energy_j, budget_j in spent), default=0.0
+            ),
+            offloaded=figures["edge_samples"] / samples,
+            sent_bytes=sum(record.sent_bytes for record in records),
+            exposure=sum(round(record.exposure * record.samples) for record in records) / samples,
+            left_out=", ".join(f"{n} {status}" for status, n in sorted(absent.items())) or None,
+            **figures,
+        )
+
+
+Record = TypeVar("Record", RoundRecord, DeviceRecord)
+
+
+def cells(record: RoundRecord | DeviceRecord) -> list[Any]:
+    return [as_text(getattr(record, name)) for name in record.__slots__]
+
+
+def as_text(value: Any) -> Any:
+    """A spreadsheet would run a name such as =1+1. An apostrophe before it keeps it text."""
+    return (
+        f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in _FORMULA_STARTS else value
+    )
+
+
+def read_records(path: Path, kind: type[Record]) -> Iterator[Record]:
+    parsers: dict[str, Callable[[str], Any]] = {}
+    for field in fields(kind):
+        base: Any = (get_args(field.type) or [field.type])[0]
+        parsers[field.name] = (lambda text: text.removeprefix("'")) if base is str else base
+    with path.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file):
+            values: dict[str, Any] = {
+                k: parsers[k](v) if v else None for k, v in row.items() if k in parsers
+            }
+            yield kind(**values)

@@ -1,0 +1,61 @@
+"""Everything about a run that can be checked before it starts, without data or torch."""
+
+import importlib
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from ..common.cell import device_rows
+from ..common.channel import Channel
+from ..common.compose import validate
+from ..common.config import Config, DeviceRow
+from ..common.errors import InputError
+from .policies import Policy
+
+
+@dataclass(frozen=True)
+class Setup:
+    config: Config
+    policy: Policy
+    rows: list[DeviceRow]
+    channel: Channel
+
+    @classmethod
+    def of(cls, config: Config) -> Self:
+        policy = _policy(config.policy)
+        rows = device_rows(config.cell, config.seed)
+        channel = Channel(config.channel, config.cell.bandwidth_hz, config.seed)
+        reuse = policy.reuses_samples if config.offload.reuse is None else config.offload.reuse
+        resolved = {
+            "cell": config.cell.model_copy(update={"devices": len(rows)}),
+            "offload": config.offload.model_copy(update={"reuse": reuse}),
+        }
+        return cls(config.model_copy(update=resolved), policy, rows, channel)
+
+    def with_sizes(self, sample_bytes: int, model_bytes: int) -> Self:
+        """Fill in the sizes that the user left open."""
+        cost = self.config.cost
+        sizes = {
+            "sample_bytes": cost.sample_bytes or sample_bytes,
+            "model_bytes": cost.model_bytes or model_bytes,
+        }
+        return replace(
+            self, config=self.config.model_copy(update={"cost": cost.model_copy(update=sizes)})
+        )
+
+
+def _policy(settings: dict[str, Any]) -> Policy:
+    target = str(settings.get("_target_"))
+    module, _, name = target.rpartition(".")
+    try:
+        kind = getattr(importlib.import_module(module), name)
+    except Exception as error:  # a user's module can fail in any way
+        raise InputError(
+            f"policy._target_={target}: {error}. It must be module.Class, with the module "
+            "installed, in the working folder or in --config-dir"
+        ) from None
+    if not (isinstance(kind, type) and issubclass(kind, Policy)) or kind.__abstractmethods__:
+        raise InputError(
+            f"policy._target_={target}: must be a subclass of mecfl.server.policies.Policy "
+            "with a terms method"
+        )
+    return validate(kind, {k: v for k, v in settings.items() if k != "_target_"}, "policy.")

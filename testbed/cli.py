@@ -1,0 +1,74 @@
+"""The `mecfl` command. Each subcommand imports only what it needs, so that `plan` starts fast."""
+
+import argparse
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .. import __version__
+from ..common.errors import InputError, RunError
+
+COMMANDS = {
+    "run": "train an emulated cell and write a run folder",
+    "plan": "the same resource decisions, with no data and no training",
+    "server": "run the edge server, and wait for cell.devices devices",
+    "invite": "write NAME.join, which lets one device in: mecfl invite NAME host=HOST",
+    "device": "run one device: mecfl device join=NAME.join",
+}
+INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = _parser().parse_intermixed_args(argv)
+    notes = logging.StreamHandler()
+    notes.setLevel(logging.WARNING)
+    notes.setFormatter(logging.Formatter("mecfl: note: %(message)s"))
+    logging.getLogger("mecfl").handlers = [notes]
+    # A shell starts background jobs with SIGINT ignored, so both are set here.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        from . import commands
+
+        commands.execute(args)
+    except (InputError, RunError) as error:
+        print(f"mecfl: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("mecfl: interrupted", file=sys.stderr, flush=True)
+        os._exit(INTERRUPTED)  # all is saved; paced devices would sleep on to their round's end
+    except BrokenPipeError:  # as in `mecfl plan --cfg job | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        print(f"mecfl: {error}", file=sys.stderr)
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="mecfl",
+        usage="mecfl COMMAND [key=value ...] [options]",
+        description="Federated learning for devices that are short of energy.\n\ncommands:\n"
+        + "\n".join(f"  {name:8}{text}" for name, text in COMMANDS.items()),
+        epilog="example:\n  mecfl run policy=optimal partition=shards rounds=5",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    parser.add_argument("overrides", nargs="*", default=[], help=argparse.SUPPRESS)
+    add = parser.add_argument
+    add("-m", "--multirun", action="store_true", help="sweep over values given as key=a,b,c")
+    add("-c", "--cfg", choices=["job"], help="print every setting instead of running")
+    add("-cd", "--config-dir", type=Path, metavar="DIR", help="a folder of your own config files")
+    add(
+        "-cn",
+        "--config-name",
+        metavar="NAME",
+        help="start from DIR/NAME.yaml, such as a run's config",
+    )
+    add("--version", action="version", version=f"mecfl {__version__}")
+    return parser

@@ -1,0 +1,85 @@
+"""From parsed arguments to the work of each command."""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import yaml
+
+from ..common.compose import compose, sweep, validate
+from ..common.config import Config
+from ..common.errors import InputError, RunError
+from ..server import console
+from ..server.run_folder import claim, new_folder
+from ..server.setup import Setup
+from .resume import resumed
+
+
+def execute(args: argparse.Namespace) -> None:
+    if args.multirun and args.command not in ("run", "plan"):
+        raise InputError("-m sweeps go with `mecfl run` and `mecfl plan`")
+    overrides = list(args.overrides)
+    if args.command == "invite" and overrides and "=" not in overrides[0]:
+        overrides[0] = f"name='{overrides[0]}'"
+    name = args.config_name or (args.command if args.command in ("invite", "device") else "mecfl")
+    jobs = sweep(overrides) if args.multirun else [overrides]
+    settings = [compose(job, name, args.config_dir) for job in jobs]
+    # Last on the path, so that a user's client.py or server.py can shadow nothing.
+    sys.path += [str(path.absolute()) for path in (args.config_dir, Path()) if path]
+
+    if args.cfg:
+        console.say(yaml.safe_dump_all(settings, sort_keys=False, allow_unicode=True).rstrip())
+    elif args.command == "invite":
+        from .invite import invite
+
+        invite(settings[0])
+    elif args.command == "device":
+        from .device import run_device
+
+        run_device(settings[0])
+    else:
+        configs = [validate(Config, values) for values in settings]
+        setups = [
+            Setup.of(resumed(config, job, args.command) if config.resume else config)
+            for config, job in zip(configs, jobs, strict=True)
+        ]
+        if args.multirun:
+            _sweep(args.command, setups, jobs)
+        else:
+            _start(args.command, setups[0])
+
+
+def _start(command: str, setup: Setup) -> None:
+    with claim(setup.config) as folder:
+        if command == "plan":
+            from .plan import plan
+
+            plan(setup, folder)
+        elif command == "run":
+            from .run import run
+
+            run(setup, folder)
+        else:
+            from .serve import serve
+
+            serve(setup, folder)
+    console.conclude(folder)
+
+
+def _sweep(command: str, setups: list[Setup], jobs: list[list[str]]) -> None:
+    """Run n goes to the subfolder n, unless the sweep gives each run its own folder."""
+    outs = [setup.config.resume or setup.config.out for setup in setups]
+    if None in outs or len(set(outs)) < len(outs):
+        parents = {out: new_folder(out) for out in set(outs)}
+        outs = [parents[out] / str(number) for number, out in enumerate(outs)]
+    failed = 0
+    for number, (setup, job, out) in enumerate(zip(setups, jobs, outs, strict=True)):
+        console.say(f"#{number}: {' '.join(job)}")
+        try:
+            _start(command, replace(setup, config=setup.config.model_copy(update={"out": out})))
+        except RunError as error:
+            print(f"mecfl: {error}", file=sys.stderr)
+            failed += 1
+    if failed:
+        raise RunError(f"{failed} of {len(jobs)} runs failed")

@@ -1,0 +1,111 @@
+"""`mecfl device`: one resident process that feeds the installed ClientApp, run after run."""
+
+import logging
+import time
+from contextlib import suppress
+from typing import Any
+
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.common.constant import ErrorCode
+
+from ..client.fleet import DisconnectedError, Fleet
+from ..client.owner import Owner
+from ..common import messages
+from ..common.compose import validate
+from ..common.data.load import training_set
+from ..common.errors import InputError, RunError
+from ..common.join import read_join
+from ..common.messages import Farewell, Report
+from ..common.profile import Profile
+from ..server.console import printable, say
+from .logs import logging_to
+
+_RECONNECT_S = 1.0
+
+_log = logging.getLogger(__name__)
+
+
+def run_device(settings: dict[str, Any]) -> None:
+    owner = validate(Owner, settings)
+    if owner.join is None:
+        raise InputError("give the file from `mecfl invite`: mecfl device join=NAME.join")
+    join = read_join(owner.join)
+    fleet = Fleet(join)
+    with logging_to(None), suppress(KeyboardInterrupt):  # a signal is how a device is stopped
+        _announce(owner, join.name)
+        from ..client import app  # noqa: F401  (torch loads now, and not in a round)
+
+        waiting_for = None
+        while True:
+            try:
+                with fleet.session() as node_id:
+                    say(f"Connected to {fleet.address}; waiting for a round")
+                    waiting_for = None
+                    _serve(
+                        fleet,
+                        Context(0, node_id, {"owner": owner.model_dump_json()}, RecordDict(), {}),
+                        owner.once,
+                    )
+                    return
+            except DisconnectedError as reason:
+                if waiting_for != (waiting_for := str(reason)):
+                    say(f"Waiting for {waiting_for}")
+                time.sleep(_RECONNECT_S)
+
+
+def _announce(owner: Owner, name: str) -> None:
+    if owner.data.is_public:
+        say(f"{name} has no data of its own, and takes a share of the server's public data set.")
+        return
+    count = len(training_set(owner.data, hold_out=False))
+    leaves = "None will leave this device until you set offload.max_exposure here."
+    if owner.offload.max_exposure is not None:
+        leaves = (
+            f"At most {owner.max_exposure * 100:g}% of them may ever reach the edge server, raw."
+        )
+    say(f"{name} has {count} samples of its own. {leaves}")
+
+
+def _serve(fleet: Fleet, context: Context, once: bool) -> None:
+    """Answer messages. Returns only when the device is to exit."""
+    while True:
+        if (message := fleet.receive()) is None:
+            continue
+        reply = _answer(message, context)
+        fleet.send(reply)
+        kind = message.metadata.message_type
+        if reply.has_error():
+            if reply.error.code == messages.REFUSED:
+                raise InputError(f"cannot join: {printable(reply.error.reason or '')}")
+        elif kind == "query":
+            say(f"Joined the run with {messages.unpack(Profile, reply.content).samples} samples")
+        elif kind == "train":
+            say(_round_line(messages.unpack(Report, reply.content)))
+        else:
+            succeeded = messages.unpack(Farewell, message.content).succeeded
+            if once and not succeeded:
+                raise RunError("the run failed; the server says why")
+            say(f"The run {'is over' if succeeded else 'failed'}")
+            if once:
+                return
+
+
+def _answer(message: Message, context: Context) -> Message:
+    from ..client.app import app
+
+    try:
+        return app(message, context)
+    except Exception as error:  # a user's model can fail in any way, and the device must stay
+        reason = printable(f"{type(error).__name__}: {error}")
+        _log.warning("cannot answer the server: %s", reason)
+        return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
+
+
+def _round_line(report: Report) -> str:
+    if report.gamma is None:
+        return f"round {report.round}: sits out ({report.status})"
+    samples = report.profile.samples
+    return (
+        f"round {report.round}: gamma {report.gamma:.2f}, {report.offloaded} of {samples} samples "
+        f"left to the edge; {report.profile.exposed / samples:.0%} have ever left"
+    )

@@ -1,0 +1,38 @@
+"""`mecfl run`: an emulated cell, in one of two runtimes."""
+
+import importlib.util
+from pathlib import Path
+
+from ..common.data.load import training_set
+from ..common.errors import InputError
+from ..server.app import load
+from ..server.run_folder import LOG
+from ..server.setup import Setup
+from .logs import logging_to
+
+
+def run(setup: Setup, folder: Path) -> None:
+    with logging_to(folder / LOG):
+        _check(setup)
+        if setup.config.runtime.name == "simulation":
+            from .simulation import run_simulation
+
+            run_simulation(setup, folder)
+        else:
+            from .inprocess import run_in_process
+
+            run_in_process(setup, folder)
+
+
+def _check(setup: Setup) -> None:
+    """Refuse now what would fail once a runtime has started. This also fills the data cache."""
+    config = setup.config
+    if config.runtime.name == "simulation":
+        if not all(map(importlib.util.find_spec, ("ray", "psutil"))):
+            raise InputError(
+                "runtime=simulation needs Ray: in mecfl's folder, run pip install '.[simulation]'"
+            )
+        if config.pace:
+            raise InputError("pace=true needs every device at once; use it with runtime=inprocess")
+    _, spec, _ = load(config, emulated=True)
+    training_set(config.data, hold_out=True).aligned(spec, "the training set", "the test set")

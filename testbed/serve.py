@@ -1,0 +1,80 @@
+"""`mecfl server`: SuperLink, the ServerApp and the side channel in one process."""
+
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from flwr.cli.build import build_fab_from_files
+from flwr.superlink.main import create_app
+
+from ..common.errors import InputError
+from ..common.join import address
+from ..server.app import app
+from ..server.console import say
+from ..server.keyring import Keyring
+from ..server.run_folder import LOG
+from ..server.setup import Setup
+from .bundle import pyproject
+from .gate import Gate
+from .grid import server_context
+from .link_state import LinkGrid, LinkState
+from .logs import logging_to
+from .web import listen, serving
+
+_KEYRING_POLL_S = 0.25
+
+
+def serve(setup: Setup, folder: Path) -> None:
+    config, keyring = setup.config, Keyring()
+    host, port = config.server.host, config.server.port
+    if config.runtime.name != "inprocess":
+        raise InputError("runtime= goes with `mecfl run`; a server's devices are real")
+    listen(host, config.server.offload_port, "server.offload_port").close()
+    with (
+        logging_to(folder / LOG),
+        listen(host, port, "server.port") as listener,
+        superlink(listener, keyring) as grid,
+    ):
+        invited = ", ".join(sorted(keyring.invited().values())) or "nobody; see `mecfl invite`"
+        say(
+            f"Listening on {address(host, port)}, side channel {config.server.offload_port}. "
+            f"Invited: {invited}"
+        )
+        app(grid, server_context(grid, config, folder, keyring.identity))
+
+
+@contextmanager
+def superlink(listener: socket.socket, keyring: Keyring) -> Iterator[LinkGrid]:
+    """Flower's SuperLink behind the gate, with TLS, for the devices that the keyring names."""
+    state, flower = LinkState(), create_app()
+    flower.state.linkstate_factory.state_instance = state
+    flower.state.enable_supernode_auth = True
+
+    def read_invitations() -> None:
+        state.admit_only(keyring.invited())
+
+    gate = Gate(flower, state, read_invitations)
+    bundle, _ = build_fab_from_files({"pyproject.toml": pyproject().encode()})
+    grid, over, identity = (
+        LinkGrid(state, bundle, gate.announce_mail),
+        threading.Event(),
+        keyring.identity.read_bytes(),
+    )
+
+    with serving(gate, listener, keyring.identity) as http:
+
+        def follow_keyring(identity: bytes) -> None:
+            while not over.wait(_KEYRING_POLL_S):
+                read_invitations()
+                if http.ssl and identity != (identity := keyring.identity.read_bytes()):
+                    http.ssl.load_cert_chain(keyring.identity)
+
+        threading.Thread(
+            target=follow_keyring, args=(identity,), name="keyring", daemon=True
+        ).start()
+        try:
+            yield grid
+        finally:
+            over.set()
