@@ -10,15 +10,18 @@ from typing import Any, TypeVar, cast
 
 import hydra
 import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
 from .errors import InputError
+from .tables import text_encoding
 
 CONF = Path(__file__).parent.parent / "conf"
 MAX_SWEEP = 10_000
@@ -109,15 +112,28 @@ def _compose(overrides: Sequence[str], name: str, config_dir: Path | None) -> di
     return cast(dict[str, Any], values)
 
 
+class _UserFolder(FileConfigSource):
+    """Hydra's own source for folders reads UTF-8 only."""
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text = path.read_text(encoding=text_encoding(path), errors="replace")
+        try:
+            config = OmegaConf.create(text)
+        except (yaml.YAMLError, AssertionError) as error:
+            problem = str(error).replace('in "<unicode string>", ', "at ") or "it has no keys"
+            raise InputError(f"{path} is not valid YAML: {' '.join(problem.split())}") from None
+        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
+
+
 @contextmanager
 def _search_path(config_dir: Path | None) -> Iterator[None]:
     if config_dir and not config_dir.is_dir():
         raise InputError(f"--config-dir {config_dir}: there is no such folder")
     with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         if config_dir:
-            search_path = GlobalHydra.instance().config_loader().get_search_path()
-            search_path.append("user", f"file://{config_dir.absolute()}")
-            GlobalHydra.instance().config_loader().repository.initialize_sources(search_path)  # type: ignore[attr-defined]
+            source = _UserFolder("user", f"file://{config_dir.absolute()}")
+            GlobalHydra.instance().config_loader().get_sources().insert(-1, source)
         yield
 
 

@@ -20,6 +20,7 @@ from .cost import Array
 from .data.dataset import CLIP, Dataset, Spec
 from .errors import InputError
 from .models import build_model, check_size
+from .sgd import LOSSES, stepper
 
 # A sum's last bit depends on how many threads share it, and a seed must give one result.
 torch.set_num_threads(1)
@@ -35,24 +36,12 @@ def _seeded(seed: int) -> Iterator[None]:
         yield
 
 
-def squared_error(scores: Tensor, labels: Tensor) -> Tensor:
-    """The paper's loss: squared error of the softmax, summed over classes."""
-    target = nn.functional.one_hot(labels, scores.shape[1])
-    return (scores.softmax(1) - target).square().sum(1).mean()
-
-
-_LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
-    "squared_error": squared_error,
-    "cross_entropy": nn.functional.cross_entropy,
-}
-
-
 class Learner:
     """A model's architecture and how it is trained. It has no state, so threads can share it."""
 
     def __init__(self, model: ModelConfig, train: TrainConfig, spec: Spec, seed: int) -> None:
         self._train = train
-        self._loss = _LOSSES[train.loss]
+        self._loss = LOSSES[train.loss]
         per_entry = (-1, *[1] * (len(spec.shape) - 1))
         self._mean = torch.tensor(spec.mean).reshape(per_entry)
         self._scale = torch.tensor(spec.scale).reshape(per_entry)
@@ -70,23 +59,27 @@ class Learner:
         weights: Array,
         data: Dataset,
         draw: np.random.Generator,
-        after_batch: Callable[[float], None] | None = None,
+        after_batch: Callable[[float], None] = lambda done: None,
+        rate: Callable[[float], float] = lambda done: 1.0,
     ) -> Array:
-        """Mini-batch SGD from `weights`. `after_batch` is told what part of the work is done."""
+        """Mini-batch SGD from `weights`. Both functions are told what part of the work is done.
+
+        `rate` gives a factor on the learning rate.
+        """
         if not len(data):
             return weights
         model = self._load(weights).train()
         if min(len(data), self._train.batch_size) == 1:
             _freeze_batch_statistics(model)
-        parameters = [p for p in model.parameters() if p.requires_grad]
-        seed, done = int(draw.integers(2**63)), 0
-        with _seeded(seed) if self._draws_at_random else nullcontext():
+        step = stepper(model, self._train.loss)
+        done, total = 0, len(data) * self._train.epochs
+        with _seeded(int(draw.integers(2**63))) if self._draws_at_random else nullcontext():
             for _ in range(self._train.epochs):
                 for x, y in self._batches(data.subset(draw.permutation(len(data)))):
-                    self._step(model, parameters, x, y)
-                    done += len(y)
-                    if after_batch:
-                        after_batch(done / (len(data) * self._train.epochs))
+                    size = y.shape[0]
+                    step(x, y, self._train.lr * rate((done + size / 2) / total))
+                    done += size
+                    after_batch(done / total)
         return _flatten(model)
 
     @torch.no_grad()
@@ -110,16 +103,6 @@ class Learner:
         model = copy.deepcopy(self._template)
         model.load_state_dict(torch.load(io.BytesIO(saved), weights_only=True))
         return _flatten(model)
-
-    def _step(self, model: nn.Module, parameters: list[nn.Parameter], x: Tensor, y: Tensor) -> None:
-        # By hand, because the first torch.optim optimizer costs a process 2 s of imports.
-        scores = model(x)
-        loss = self._loss(scores[0] if isinstance(scores, tuple) else scores, y)
-        gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
-        with torch.no_grad():
-            for parameter, gradient in zip(parameters, gradients, strict=True):
-                if gradient is not None:
-                    parameter.sub_(gradient, alpha=self._train.lr)
 
     def _batches(self, data: Dataset, size: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
         """Scaled batches. A lone last sample joins the batch before it, for BatchNorm's sake."""

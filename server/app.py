@@ -79,7 +79,7 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
                 data=config.data, model=config.model, host=at.host, authority=at.authority
             )
         port = stack.enter_context(side_channel(intake, at))
-        edge = stack.enter_context(closing(Edge(intake, learner, config.seed)))
+        edge = stack.enter_context(closing(Edge(intake, learner, setup.policy, config.seed)))
         job = _job(setup, scheduler, spec, learner, port, emulation)
         roster = Roster(
             scheduler, setup.rows, job, {} if identity else folder.offloads(), intake.forget

@@ -5,11 +5,13 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 from ..common.cost import Array
 from ..common.seeds import generator
 from ..common.training import Learner
 from .intake import Intake, Ticket
+from .policies import Policy
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,10 @@ class EdgeUpdate:
 
 
 class Edge:
-    def __init__(self, intake: Intake, learner: Learner, seed: int) -> None:
+    def __init__(self, intake: Intake, learner: Learner, policy: Policy, seed: int) -> None:
         self.intake = intake
         self._learner = learner
+        self._policy = policy
         self._seed = seed
         self._thread = ThreadPoolExecutor(1, "edge")
         self._stopping = threading.Event()
@@ -47,7 +50,8 @@ class Edge:
                     raise CancelledError
 
             draw = generator(self._seed, "edge", round_=round_)
-            trained = self._learner.fit(weights, data, draw, keep_pace)
+            rate = partial(self._policy.edge_rate, round_=round_)
+            trained = self._learner.fit(weights, data, draw, keep_pace, rate)
             return EdgeUpdate(trained, len(data), time.monotonic() - started)
 
         return self._thread.submit(train)

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from flwr.app import Message
+from flwr.common.constant import ErrorCode
 from flwr.serverapp import Grid
 
 from .. import __version__
@@ -140,6 +141,11 @@ class Roster:
             online = dict(zip(self._row_index, found, strict=False)) if enough else {}
         else:
             online = {node.name: node for node in found}
+
+        # Answers come first: a device that refuses the run says why, and leaves at once.
+        waiting = {node.greeting: name for name, node in self._nodes.items() if node.greeting}
+        for reply in grid.pull_messages(list(waiting)) if waiting else ():
+            self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
         for name, node in list(self._nodes.items()):
             now = online.get(name)
             stays = now and (now.node_id, now.last_activated_at) == (node.id, node.since)
@@ -162,10 +168,6 @@ class Roster:
                 new, grid.push_messages(list(map(self._greeting, new))), strict=True
             ):
                 self._nodes[name].greeting = sent
-
-        waiting = {node.greeting: name for name, node in self._nodes.items() if node.greeting}
-        for reply in grid.pull_messages(list(waiting)) if waiting else ():
-            self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
 
     def _seat(self, name: str, taken: set[int]) -> tuple[int, DeviceRow]:
         if member := self._members.get(name):
@@ -191,6 +193,8 @@ class Roster:
     def _welcome(self, name: str, reply: Message) -> None:
         node = self._nodes[name]
         node.greeting = None
+        if reply.has_error() and reply.error.code == ErrorCode.NODE_UNAVAILABLE:
+            return self.suspend(name)
         try:
             if reply.has_error():
                 raise BadMessageError(reply.error.reason)

@@ -144,7 +144,9 @@ def _least_edge_s(cell: Cell, sample_airtime_s: Array, deadline_s: float) -> tup
     upload_s = uploads_s(root_mu)
     spare_j = cell.budget_j - cell.tx_power_w * upload_s
     kept = cost.most_cycles(cell, deadline_s - upload_s, spare_j) / cell.cycles_per_sample
-    offloaded = np.clip(cell.samples - kept - _MARGIN, 0, cell.max_offload)
+    # At a kink the count is known, and `kept` may have lost it to rounding.
+    most = np.select([upload_s <= at_none, upload_s <= at_held], list(kinks[:2]), kinks[2])
+    offloaded = np.clip(cell.samples - kept, 0, most)
     edge_s = (
         offloaded.sum() * cell.edge_s_per_sample + cost.sent(cell, offloaded) @ sample_airtime_s
     )
@@ -202,19 +204,22 @@ def _earliest_s(cell: Cell, offloaded: Array) -> float:
 def _longest_upload_s(cell: Cell, offloaded: Array, deadline_s: float) -> Array:
     """The largest u for which keep(u) covers the kept samples; at most 0 if there is none.
 
-    The training time t = T - u must satisfy (E/p - T + t) t^2 >= psi cycles^3 / p. That cubic is
-    convex from its root on, so Newton's method from above errs on the safe side.
+    Energy needs (E/p - u) (T - u)^2 >= psi cycles^3 / p. In the gap between u and the lesser of
+    E/p and T that cubic is convex, so Newton's method from above errs on the safe side.
     """
     cycles = cost.kept_cycles(cell, offloaded)
     work = cell.capacitance * cycles**3 / cell.tx_power_w
-    slack_s = cell.budget_j / cell.tx_power_w - deadline_s
-    t = np.maximum(-slack_s, 0) + np.fmin(np.cbrt(work), np.sqrt(work / np.maximum(slack_s, 0)))
+    radio_s = cell.budget_j / cell.tx_power_w
+    top_s = np.minimum(radio_s, deadline_s)
+    a, b = radio_s - top_s, deadline_s - top_s
+    gap_s = np.fmin(np.cbrt(work), np.fmin(np.sqrt(work / a), work / b**2))
     for _ in range(30):
-        step = ((slack_s + t) * t * t - work) / ((2 * slack_s + 3 * t) * t + 1e-300)
-        t = t - step
-        if (step <= _TOLERANCE * t).all():
+        spare, left = a + gap_s, b + gap_s
+        step = (spare * left * left - work) / ((left + 2 * spare) * left + 1e-300)
+        gap_s = gap_s - step
+        if (step <= _TOLERANCE * gap_s).all():
             break
-    return deadline_s - np.maximum(t, cycles / cell.cpu_hz)
+    return np.minimum(top_s - gap_s, deadline_s - cycles / cell.cpu_hz)
 
 
 def _crowding(airtime_s: Array, allowed_s: Array) -> float:

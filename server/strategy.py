@@ -130,7 +130,7 @@ class OffloadStrategy(Strategy):
         _log.info("policy: %r", self._scheduler.policy)
 
     def _timeouts_s(self, plan: Plan) -> tuple[float | None, float | None]:
-        """For replies, and for uploads, which leave the edge time to train.
+        """For replies, and for uploads, which leave time to train on them or to report.
 
         An emulation holds only modelled time to the deadline, so that a seed gives one result.
         """
@@ -138,7 +138,7 @@ class OffloadStrategy(Strategy):
             return None, None
         deadline = self._config.deadline
         timeout_s = deadline.seconds or plan.deadline_s + deadline.grace_s
-        return timeout_s, timeout_s - min(plan.edge_train_s, timeout_s / 2)
+        return timeout_s, timeout_s - min(max(plan.edge_train_s, timeout_s / 5), timeout_s / 2)
 
     def _answer(self, name: str, replies: dict[int, Message]) -> Answer:
         member, now = self._scheduler.members[name], self._round

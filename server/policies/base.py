@@ -39,6 +39,10 @@ class Policy(Section):
         """
         return float(offloaded.sum() / (offloaded.sum() + kept.sum()))
 
+    def edge_rate(self, done: float, round_: int) -> float:
+        """A factor on `train.lr` for the edge, at the point `done` (0 to 1) of its work."""
+        return 1.0
+
 
 def proportional(weights: Array) -> Array:
     """Shares of the band that add up to 1, or are all 0 if the weights are."""

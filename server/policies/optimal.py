@@ -4,7 +4,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...common.cost import Cell
+from ...common.cost import Array, Cell
 from ...common.terms import Terms
 from ..shortest_round import shortest_round, upload_load
 from .base import History, Policy
@@ -32,3 +32,24 @@ class Optimal(Policy):
         return Terms(
             offload_share, upload_share, deadline_s=schedule.deadline_s, lower_bound_s=bound_s
         )
+
+    def edge_weight(self, kept: Array, offloaded: Array, round_: int) -> float:
+        """Lean on the edge's model at first, as far as it deserves, and end at equation 9.
+
+        The edge takes many more steps than a device, so its model is far ahead in the first
+        rounds. Later it would only overfit the samples that it keeps.
+        """
+        samples = kept + offloaded
+        # 1 if the edge's samples come from the devices in the proportions of the whole.
+        overlap = np.minimum(samples / samples.sum(), offloaded / offloaded.sum()).sum()
+        lead = max(1 - (kept @ kept) / kept.sum() / offloaded.sum(), 0)
+        paper = super().edge_weight(kept, offloaded, round_)
+        return min(float(paper + (1 - paper) * overlap * lead * 0.5 ** (round_ - 1)), 1.0)
+
+    def edge_rate(self, done: float, round_: int) -> float:
+        """In round 1 the edge's model all but replaces the global one, so its rate is eased.
+
+        Rising from 0 keeps early steps from silencing a class for good under the paper's loss.
+        Falling to 0 takes the noise out of the last steps.
+        """
+        return 1 - abs(2 * done - 1) if round_ == 1 else 1.0

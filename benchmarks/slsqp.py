@@ -1,0 +1,52 @@
+"""The whole planning problem given to SciPy, sharing no mathematics with mecfl's planner."""
+
+import numpy as np
+from scipy.optimize import minimize
+
+from mecfl.common.cost import Array, Cell
+
+
+def solve(cell: Cell) -> float:
+    """The shortest round, over every device's delta, new samples, gamma and both airtimes."""
+    n = len(cell)
+    cycles = cell.samples * cell.cycles_per_sample
+    data_s = 8 * cell.samples * cell.sample_bytes / cell.rate_bps
+    model_s = 8 * cell.model_bytes / cell.rate_bps
+    gamma = np.minimum(np.sqrt(cell.budget_j / 2 / (cell.capacitance * cycles)) / cell.cpu_hz, 1)
+    unit_s = (cycles / (gamma * cell.cpu_hz)).max() + model_s.sum()  # a feasible round
+
+    def slack(z: Array) -> Array:
+        time_s = z[0] * unit_s
+        delta, new, gamma = z[1 : 1 + 3 * n].reshape(3, n)
+        upload_s, offload_s = np.exp(z[1 + 3 * n :]).reshape(2, n)
+        work, hz = (1 - delta) * cycles, gamma * cell.cpu_hz
+        energy_j = cell.capacitance * work * hz**2 + cell.tx_power_w * (upload_s + offload_s)
+        edge_s = (delta * cell.samples).sum() * cell.edge_s_per_sample
+        return np.concatenate(
+            [
+                (time_s - work / hz - upload_s) / unit_s,
+                (time_s - offload_s - edge_s) / unit_s,
+                1 - energy_j / cell.budget_j,
+                new - delta + cell.held / cell.samples,
+                [1 - (model_s / upload_s).sum(), 1 - (new * data_s / offload_s).sum()],
+            ]
+        )
+
+    airtimes = np.log(np.repeat([model_s.sum(), data_s.sum() / 10], n))
+    start = np.concatenate([[1], np.zeros(2 * n), gamma, airtimes])
+    bounds = [(0, 2), *((0, cap) for cap in cell.max_offload / cell.samples)]
+    bounds += [(0, 1)] * n + [(1e-3, 1)] * n + [(-11, np.log(2 * unit_s))] * 2 * n
+    for attempt in range(5):  # SLSQP sometimes gives up at its starting point
+        nudge = np.random.default_rng(attempt).uniform(0, 0.05 * attempt, len(start))
+        result = minimize(
+            lambda z: z[0],
+            np.clip(start + nudge, *np.transpose(bounds)),
+            jac=lambda z: np.eye(1, len(z))[0],
+            method="SLSQP",
+            bounds=bounds,
+            constraints={"type": "ineq", "fun": slack},
+            options={"maxiter": 2000, "ftol": 1e-9},
+        )
+        if result.success:
+            return float(result.x[0] * unit_s)
+    raise RuntimeError(f"SLSQP failed: {result.message}")

@@ -1,0 +1,148 @@
+"""What the tests share: run folders as data, real processes, and hand-made cells."""
+
+import csv
+import json
+import os
+import re
+import socket
+import subprocess
+import sysconfig
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mecfl.common.cost import Cell
+
+ROOT = Path(__file__).parent.parent
+SCRIPTS = sysconfig.get_path("scripts")
+
+
+def read_csv(path):
+    def parse(text):
+        try:
+            return float(text)
+        except ValueError:
+            return text or None
+
+    with path.open(encoding="utf-8", newline="") as file:
+        return [{key: parse(text) for key, text in row.items()} for row in csv.DictReader(file)]
+
+
+@dataclass
+class Result:
+    folder: Path
+    out: str = ""
+    err: str = ""
+
+    @property
+    def rounds(self):
+        return read_csv(self.folder / "rounds.csv")
+
+    @property
+    def devices(self):
+        return read_csv(self.folder / "devices.csv")
+
+    @property
+    def summary(self):
+        return json.loads((self.folder / "summary.json").read_text())
+
+    @property
+    def model(self):
+        return torch.load(self.folder / "model.pt", weights_only=True)
+
+    def column(self, key, **where):
+        return [row[key] for row in self.devices if where.items() <= row.items()]
+
+    def assert_same_as(self, other):
+        """The same records and the same model, wall times aside."""
+        assert self.devices == other.devices
+        assert [r | {"wall_s": 0} for r in self.rounds] == [r | {"wall_s": 0} for r in other.rounds]
+        torch.testing.assert_close(self.model, other.model, rtol=0, atol=0)
+
+
+def until(condition, seconds=120, explain=lambda: ""):
+    give_up = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < give_up, f"timed out\n{explain()}"
+        time.sleep(0.02)
+    return value
+
+
+def free_ports(count):
+    probes = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [probe.getsockname()[1] for probe in probes]
+    for probe in probes:
+        probe.close()
+    return ports
+
+
+class Process(subprocess.Popen):
+    def __init__(self, args, folder, program="mecfl", env=None, **options):
+        handle, name = tempfile.mkstemp(".log", dir=folder)
+        self.log = Path(name)
+        env = os.environ | {"PATH": SCRIPTS + os.pathsep + os.environ["PATH"]} | (env or {})
+        super().__init__([program, *args], stdout=handle, stderr=handle, env=env, **options)
+        os.close(handle)
+
+    @property
+    def output(self):
+        return self.log.read_text()
+
+    def says(self, text, times=1):
+        def heard_or_ended():
+            return self.poll() is not None or self.output.count(text) >= times
+
+        until(heard_or_ended, explain=lambda: self.output)
+        assert self.output.count(text) >= times, self.output
+
+    def ends(self, status=0):
+        until(lambda: self.poll() is not None, explain=lambda: self.output)
+        assert self.returncode == status, self.output
+        assert "Traceback" not in self.output, self.output
+        return self.output
+
+
+def make_cell(devices, **given):
+    """A cell with the paper's constants, but for those given."""
+    columns = {
+        "samples": 1200,
+        "held": 0,
+        "rate_bps": 8e7,
+        "cpu_hz": 1.3e9,
+        "budget_j": 50.0,
+        "tx_power_w": 0.2,
+        "cycles_per_sample": 785 * 6000.0,
+        "capacitance": 1e-26,
+    }
+    scalars = {"sample_bytes": 785, "model_bytes": 31400, "edge_s_per_sample": 785 * 6000 / 16e9}
+    scalars |= {key: given.pop(key) for key in list(given) if key in scalars}
+    columns |= {"max_offload": given.get("samples", 1200)} | given
+    arrays = {key: np.broadcast_to(value, devices) for key, value in columns.items()}
+    names = np.array([f"d{index:02}" for index in range(devices)], dtype=object)
+    return Cell(names=names, **arrays, **scalars)
+
+
+def write_flowers(path, count, seed, classes=("rose", "iris", "lily"), order=(0, 1, 2, 3)):
+    """A table whose columns have very different sizes, and whose classes are easy to tell apart."""
+    draw = np.random.default_rng(seed)
+    centres = {"rose": (0, 0, 4), "iris": (4, 0, 0), "lily": (0, 4, 0)}
+    rows = [("Height mm", "mass", "Tiny", "Kind")]
+    for index in range(count):
+        kind = classes[index % len(classes)]
+        a, b, c = draw.normal(centres[kind])
+        rows.append((f"{50_000 + 1000 * a:.1f}", f"{b:.4f}", f"{c / 1e4:.8f}", kind))
+    Path(path).write_text("".join(",".join(row[i] for i in order) + "\n" for row in rows))
+
+
+def write_documented_files(page):
+    """The page's code blocks that start with their file's name."""
+    blocks = re.findall(
+        r"```\w+\n# (\S+\.(?:py|yaml))\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL
+    )
+    for name, text in blocks:
+        Path(name).parent.mkdir(parents=True, exist_ok=True)
+        Path(name).write_text(text)

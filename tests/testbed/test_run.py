@@ -1,0 +1,145 @@
+import resource
+import runpy
+import signal
+import subprocess
+import sys
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from harness import Result, write_documented_files, write_flowers
+
+from mecfl.common.training import Learner
+from mecfl.server.intake import Intake
+from mecfl.testbed.inprocess import InProcessGrid
+
+FAULTS = "channel=rayleigh dropout=0.1 straggle.probability=0.1 cell.devices=4 stop.epsilon=null"
+
+
+def test_the_demo_learns_and_leaves_a_whole_folder(mecfl):
+    run = mecfl("run rounds=6")
+    assert run.summary["accuracy"] == run.rounds[-1]["accuracy"] > 0.88
+    assert (run.summary["format"], run.summary["stop_reason"]) == (1, "rounds")
+    assert {name: tuple(t.shape) for name, t in run.model.items()} == {
+        "weight": (10, 784),
+        "bias": (10,),
+    }
+    cost = yaml.safe_load((run.folder / "config.yaml").read_text())["cost"]
+    assert (cost["sample_bytes"], cost["model_bytes"]) == (785, 31_400)
+    assert run.out.count("accuracy") == 6
+    assert str(run.folder) in run.out
+
+
+def test_the_stopping_rule_needs_both_loss_and_time(mecfl):
+    run = mecfl("run policy=fedavg stop.epsilon=0.03 cell.devices=3")
+    changes = np.abs(np.diff([row["loss"] for row in run.rounds]))
+    assert run.summary["stop_reason"] == "converged"
+    assert changes[-1] <= 0.03 < changes[:-1].min()
+
+
+@pytest.mark.parametrize("policy", ["paper", "optimal", "fixed offload.max_exposure=0.3"])
+def test_a_run_makes_the_decisions_of_its_plan(mecfl, policy):
+    settings = f"policy={policy} rounds=5 {FAULTS}"
+    assert mecfl(f"run {settings}").devices == mecfl(f"plan {settings}").devices
+
+
+def test_samples_travel_only_over_the_side_channel(mecfl, monkeypatch):
+    sizes, collected = [], []
+    deliver, collect = InProcessGrid._deliver, Intake.collect
+
+    def weigh(grid, message):
+        reply = deliver(grid, message)
+        sizes.append(sum(record.count_bytes() for record in reply.content.values()))
+        return reply
+
+    monkeypatch.setattr(InProcessGrid, "_deliver", weigh)
+    monkeypatch.setattr(
+        Intake, "collect", lambda *a: collected.append(collect(*a)) or collected[-1]
+    )
+    run = mecfl("run policy=fixed policy.delta=0.5 cell.devices=2 rounds=1")
+    assert max(sizes) < 31_400 + 2 * 785
+    assert (collected[0].x.dtype, len(collected[0]), run.rounds[0]["edge_samples"]) == (
+        np.uint8,
+        1200,
+        1200,
+    )
+
+
+def test_the_edge_trains_while_the_devices_do(mecfl, monkeypatch):
+    both, fit = threading.Barrier(2, timeout=60), Learner.fit
+    monkeypatch.setattr(Learner, "fit", lambda *args: (both.wait(), fit(*args))[1])
+    assert mecfl("run cell.devices=1 rounds=1").rounds[0]["edge_samples"] > 0
+
+
+def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
+    line = "run cell.devices=3 rounds=2 cell.samples=200"
+    paced = mecfl(line, "pace=true")
+    paced.assert_same_as(mecfl(line))
+    assert all(row["wall_s"] >= row["time_s"] for row in paced.rounds)
+
+
+def test_the_documented_prediction_works(mecfl, capsys):
+    write_flowers("flowers.csv", 600, seed=0)
+    mecfl("run data=csv data.path=flowers.csv data.label=kind rounds=4 out=runs/flowers")
+    write_documented_files("data.md")
+    runpy.run_path("predict.py")
+    assert capsys.readouterr().out == "iris\n"
+
+
+@pytest.mark.parametrize("policy", ["paper", "optimal"])
+def test_a_run_killed_again_and_again_ends_like_an_unbroken_one(mecfl, policy):
+    """Forks kill themselves at a seeded file operation, so the kills fall inside the saves."""
+    settings = f"policy={policy} rounds=12 report=false {FAULTS}"
+    script = Path(__file__).with_name("kill_and_resume.py")
+    killer = subprocess.run(
+        [sys.executable, script, *settings.split()], capture_output=True, text=True
+    )
+    assert killer.returncode == 0, killer.stderr
+    assert int(killer.stdout.split()[-1]) >= 20
+    Result(Path("killed")).assert_same_as(mecfl(f"run {settings}"))
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_leaves_a_valid_folder_that_only_one_run_can_use(mecfl, spawn, number):
+    process = spawn("run rounds=100000 stop.epsilon=null cell.devices=2 out=long")
+    process.says("accuracy", times=2)
+    assert "in use by a run" in mecfl("run resume=long", status=2).err
+    assert "is not empty" in mecfl("run out=long", status=2).err
+    process.send_signal(number)
+    process.ends(130)
+    run = Result(Path("long"))
+    assert run.summary["stop_reason"] == "interrupted"
+    assert run.summary["rounds"] == len(run.rounds) == len(run.devices) / 2
+    rounds = f"rounds={len(run.rounds) + 1}"
+    mecfl("run resume=long", rounds).assert_same_as(
+        mecfl("run stop.epsilon=null cell.devices=2", rounds)
+    )
+
+
+def test_a_resumed_run_keeps_its_settings(mecfl):
+    Path("cell.csv").write_text("name,gain_db,cpu_ghz,budget_j\na,-100,1,50\n")
+    line = "run experiment=demo cell.file=cell.csv policy=fixed policy.delta=0.1"
+    mecfl(line, "rounds=1", "out=a")
+    assert len(mecfl(line, "rounds=2", "resume=a").rounds) == 2
+    for change in ("seed=1", "policy=paper", "train.lr=1", "experiment=paper"):
+        assert "was started otherwise" in mecfl("run resume=a", change, status=2).err
+    Path("cell.csv").write_text("name,gain_db,cpu_ghz,budget_j\na,-100,2,50\n")
+    assert "has changed since" in mecfl("run resume=a rounds=3", status=2).err
+    assert len(Result(Path("a")).rounds) == 2
+
+
+def test_a_full_disk_leaves_the_last_checkpoint_whole(mecfl, spawn):
+    line = "run stop.epsilon=null cell.samples=50 rounds=40"
+    unbroken = mecfl(line)  # it also fills the data cache
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
+
+    assert "then continue with resume=" in spawn(
+        line, "out=full", "report=false", preexec_fn=limit
+    ).ends(1)
+    run = Result(Path("full"))
+    assert 0 < run.summary["rounds"] == len(run.rounds) == len(run.devices) / 10 < 40
+    mecfl("run resume=full").assert_same_as(unbroken)

@@ -1,0 +1,33 @@
+import signal
+from pathlib import Path
+
+import psutil
+import pytest
+from harness import Result, until
+
+SETTINGS = "cell.devices=4 policy=optimal channel=rayleigh stop.epsilon=null report=false"
+
+
+def alive(processes):
+    return [p for p in processes if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, spawn, number):
+    process = spawn(f"run runtime=simulation rounds=10000 out=sim {SETTINGS}")
+    process.says("accuracy", times=3)
+    family = psutil.Process(process.pid).children(recursive=True)
+    assert any("raylet" in member.name() for member in family)
+    process.send_signal(number)
+    if number == signal.SIGINT:
+        process.ends(130)
+        assert not alive(family)
+        assert Result(Path("sim")).summary["stop_reason"] == "interrupted"
+    process.wait()
+    until(lambda: not alive(family))
+
+    rounds = f"rounds={Result(Path('sim')).summary['rounds'] + 3}"
+    runtime = "runtime=simulation" if number == signal.SIGKILL else "runtime=inprocess"
+    resumed = mecfl("run resume=sim", rounds, runtime)
+    assert not alive(psutil.Process().children(recursive=True))
+    resumed.assert_same_as(mecfl(f"run {SETTINGS}", rounds))
