@@ -39,6 +39,14 @@ def greet(message: Message, context: Context) -> Message:
     return Message(messages.pack(profile), reply_to=message)
 
 
+@app.query(messages.RESTED)
+def rested(message: Message, context: Context) -> Message:
+    return Message(
+        messages.pack(_device(state := context.state.config_records[_STATE]).profile(state)),
+        reply_to=message,
+    )
+
+
 @app.train()
 def train(message: Message, context: Context) -> Message:
     state = context.state.config_records.get(_STATE)

@@ -10,13 +10,22 @@ import numpy as np
 
 from ..common import cost
 from ..common.cost import Array, Cell
-from ..common.terms import Offer, affordable_gamma, best_response, can_upload, offload_limit
+from ..common.terms import (
+    Offer,
+    affordable_gamma,
+    best_response,
+    can_upload,
+    least_offload,
+    offload_limit,
+    unaffordable,
+)
 
 
 @dataclass(frozen=True)
 class Decision:
     takes_part: Array  # false where the model's upload alone would use the budget up
     offloaded: Array  # delta, in whole samples
+    skipped: Array  # kept samples that a real device cannot pay to train on
     gamma: Array
 
 
@@ -30,7 +39,8 @@ def decide(cell: Cell, offer: Offer) -> Decision:
         gamma = np.where(has_deadline, slowest, gamma)
 
     takes_part = can_upload(cell, offer.upload_share)
-    return Decision(takes_part, np.where(takes_part, offloaded, 0).astype(int), gamma)
+    skipped = unaffordable(cell, offloaded, offer.offload_share, offer.upload_share)
+    return Decision(takes_part, (offloaded * takes_part).astype(int), skipped.astype(int), gamma)
 
 
 def _meet_deadline(cell: Cell, offer: Offer) -> tuple[Array, Array]:
@@ -42,7 +52,7 @@ def _meet_deadline(cell: Cell, offer: Offer) -> tuple[Array, Array]:
     shares = offer.offload_share, offer.upload_share
     limit = offload_limit(cell, offer.offload_share)
     time_s = np.fmax(offer.deadline_s - cost.upload_s(cell, offer.upload_share), 0)
-    offloaded = np.zeros(len(cell))
+    offloaded = least_offload(cell, *shares)
     while True:
         spare_j = np.maximum(cell.budget_j - cost.radio_j(cell, offloaded, *shares), 0)
         cycles = cost.most_cycles(cell, time_s, spare_j)
@@ -52,8 +62,7 @@ def _meet_deadline(cell: Cell, offer: Offer) -> tuple[Array, Array]:
             break
         offloaded = np.where(rises, needed, offloaded)
 
-    on_time = cost.divide(cost.kept_cycles(cell, offloaded), cell.cpu_hz * time_s)
-    fastest = affordable_gamma(cell, offloaded, *shares) * (
-        1 - 1e-12
-    )  # rounding must not overspend
-    return offloaded, np.where(offloaded == cell.samples, 1.0, np.minimum(on_time, fastest))
+    untrained = offloaded + unaffordable(cell, offloaded, *shares)
+    on_time = cost.divide(cost.kept_cycles(cell, untrained), cell.cpu_hz * time_s)
+    fastest = affordable_gamma(cell, offloaded, *shares) * (1 - 1e-12)  # never round up
+    return offloaded, np.where(untrained == cell.samples, 1.0, np.minimum(on_time, fastest))

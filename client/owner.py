@@ -1,8 +1,10 @@
 """The settings that only a real device's owner makes. Their defaults are in conf/device.yaml."""
 
 import shlex
+from typing import Self
 
 from flwr.app import Context
+from pydantic import model_validator
 
 from ..common.compose import compose, validate
 from ..common.config import BudgetJ, CpuGhz, DataConfig, ModelConfig, Section, Share, UserPath
@@ -18,9 +20,23 @@ class Owner(Section):
     once: bool
     cpu_ghz: CpuGhz | None
     budget_j: BudgetJ | None
+    profile: UserPath | None
+    cpufreq: bool
+    reserve: Share | None
+    sysfs: UserPath
     offload: OwnOffload
     data: DataConfig
     model: ModelConfig
+
+    @model_validator(mode="after")
+    def _profile_fits(self) -> Self:
+        if self.profile and self.budget_j is None:
+            raise ValueError("profile= needs budget_j, the joules above idle for one round")
+        if self.profile and self.cpu_ghz:
+            raise ValueError("cpu_ghz emulates a clock; leave it out with profile=")
+        if self.cpufreq and not self.profile:
+            raise ValueError("cpufreq=true needs profile=, from `mecfl calibrate`")
+        return self
 
     @property
     def max_exposure(self) -> float:

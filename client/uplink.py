@@ -35,8 +35,8 @@ class Uplink:
 
     def send(
         self, ticket: str, header: Header, data: Dataset, over_s: float, timeout_s: float | None
-    ) -> bool:
-        """Stream `data`, spread over `over_s` seconds. False if the edge did not take it."""
+    ) -> float | None:
+        """Stream `data`, spread over `over_s` seconds. Gives the time that it took, or None."""
         started = time.monotonic()
         for pause_s in (*_RETRY_AFTER_S, None):
             left_s = timeout_s and timeout_s - (time.monotonic() - started)
@@ -44,15 +44,15 @@ class Uplink:
                 with self._channel() as channel:
                     pieces = self._pieces(header, data, over_s)
                     OffloadStub(channel).Upload(pieces, left_s, [(TICKET_KEY, ticket)])
-                return True
+                return time.monotonic() - started
             except grpc.RpcError as error:
                 if error.code() == grpc.StatusCode.ALREADY_EXISTS:  # only the receipt was lost
-                    return True
+                    return time.monotonic() - started
                 if error.code() != grpc.StatusCode.UNAVAILABLE or pause_s is None:
                     _log.warning("the offload to %s failed: %s", self.address, error.details())
                     break
                 time.sleep(pause_s)
-        return False
+        return None
 
     def _channel(self) -> AbstractContextManager[grpc.Channel]:
         if self.authority is None:

@@ -121,6 +121,7 @@ class CostConfig(Section):
 
 class EdgeConfig(Section):
     cpu_hz: CpuHz
+    measure: bool | None
     memory_bytes: Annotated[float, Field(ge=1)]
 
 
@@ -230,6 +231,8 @@ class ServerConfig(Section):
     host: Text
     port: Port
     offload_port: Port
+    page_host: Text
+    page_port: Port | None
     min_devices: Annotated[int, Field(ge=1)]
     wait_s: Annotated[float, Field(gt=0)]
 
@@ -239,7 +242,7 @@ class Config(Section):
     rounds: Annotated[int, Field(ge=1, le=1_000_000)]
     out: UserPath | None
     resume: UserPath | None
-    report: Literal[False]
+    report: bool
     pace: bool
     dropout: Share
     straggle: StraggleConfig

@@ -29,6 +29,7 @@ class Cell:
     held: Array  # samples of it that the edge kept from earlier rounds
     rate_bps: Array
     cpu_hz: Array
+    min_hz: Array  # the lowest clock that it can set; 0 if it is emulated
     budget_j: Array
     tx_power_w: Array
     cycles_per_sample: Array  # tau times a sample's bytes, for all epochs
@@ -95,9 +96,14 @@ def offload_s(cell: Cell, offloaded: Array, offload_share: Array) -> Array:
     return divide(sent(cell, offloaded) * cell.sample_airtime_s, offload_share)
 
 
+def charged_hz(cell: Cell, gamma: Array | float) -> Array:
+    """gamma G, but no less than the lowest clock: below it a device pauses, which saves nothing."""
+    return np.maximum(gamma * cell.cpu_hz, cell.min_hz)
+
+
 def train_j(cell: Cell, offloaded: Array, gamma: Array | float) -> Array:
     """psi (1 - delta) D tau (gamma G)^2, the first term of equation 5."""
-    return cell.capacitance * kept_cycles(cell, offloaded) * (gamma * cell.cpu_hz) ** 2
+    return cell.capacitance * kept_cycles(cell, offloaded) * charged_hz(cell, gamma) ** 2
 
 
 def most_cycles(cell: Cell, time_s: Array, energy_j: Array) -> Array:

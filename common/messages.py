@@ -2,6 +2,7 @@
 
 query            Job and Seat  ->  Profile     once, when a node appears
 train            Order, model  ->  Report, model
+query.rested     nothing       ->  Profile     to a device whose battery is on reserve
 query.farewell   Farewell      ->  nothing     to devices on a network, when the run ends
 """
 
@@ -31,6 +32,7 @@ from .data.dataset import Spec
 from .profile import Hardware, Profile, Workload
 from .terms import Offer
 
+RESTED = "rested"
 FAREWELL = "farewell"
 TICKET_KEY = "mecfl-ticket"
 REFUSED = 100  # a Flower error code of ours: the device cannot take part in this run
@@ -95,6 +97,7 @@ class Order(Section):
     stored: SampleCount  # samples that need not be sent; fewer only after an emulated resume
     slowdown: float  # an emulated straggler's
     timeout_s: float | None
+    edge_s_per_sample: float
     offload_share: Share
     upload_share: Share
     delta: Share
@@ -117,9 +120,12 @@ class Order(Section):
 
 class Report(Section):
     round: int
-    status: Literal["ok", "no_energy"]
-    offloaded: SampleCount
-    gamma: Annotated[float, Field(ge=1e-12, le=1)] | None
+    status: Literal["ok", "no_energy", "low_battery"]
+    offloaded: SampleCount = 0
+    skipped: SampleCount = 0
+    gamma: Annotated[float, Field(ge=1e-15, le=1)] | None = None
+    measured_j: Annotated[float, Field(ge=0, le=1e12)] | None = None
+    measured_s: Annotated[float, Field(ge=0, le=1e12)] | None = None
     profile: Profile
 
 

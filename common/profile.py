@@ -1,10 +1,10 @@
 """What the server knows of a device, and how such profiles become a cell."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from .config import (
     BudgetJ,
@@ -26,6 +26,9 @@ class Hardware(Section):
     tx_power_w: PowerW
     cycles_per_byte: CyclesPerByte
     capacitance: Capacitance
+    min_hz: Annotated[float, Field(ge=0)] = 0.0  # running slower than this saves no energy
+    link_bps: Annotated[float, Field(ge=1e3, le=1e12)] | None = None  # replaces the channel's rate
+    calibrated: bool = False
 
     @classmethod
     def emulated(cls, config: Config, row: DeviceRow) -> Self:
@@ -43,6 +46,7 @@ class Profile(Section):
     samples: SampleCount
     max_offload: SampleCount
     exposed: SampleCount  # samples that have ever left the device
+    on_reserve: bool = False  # its battery is below its owner's reserve
 
     @model_validator(mode="after")
     def _within_samples(self) -> Self:
@@ -81,6 +85,7 @@ class Workload(Section):
             held=held,
             rate_bps=rate_bps,
             cpu_hz=np.array([h.cpu_hz for h in hardware]),
+            min_hz=np.array([min(h.min_hz, h.cpu_hz) for h in hardware]),
             budget_j=np.array([h.budget_j for h in hardware]),
             tx_power_w=np.array([h.tx_power_w for h in hardware]),
             cycles_per_sample=np.array([h.cycles_per_byte for h in hardware]) * trained_bytes,

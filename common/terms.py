@@ -54,7 +54,7 @@ def best_response(cell: Cell, offer: Offer) -> tuple[Array, Array]:
     if rebalances.any():
         best = balanced_offload(cell, gamma, *shares, offer.others_load_s, cell.edge_s_per_sample)
         offloaded = np.where(rebalances, np.rint(best), offloaded)
-    return offloaded, gamma
+    return np.maximum(offloaded, least_offload(cell, *shares)), gamma
 
 
 def can_upload(cell: Cell, upload_share: Array | float) -> Array:
@@ -68,11 +68,45 @@ def affordable_gamma(
     """Equation 19: sqrt((E - radio energy) / (psi (1 - delta) D tau G^2)), at most 1.
 
     It is 0 where the radio alone uses the budget up, and otherwise 1 with nothing to train.
+    It is never below a real device's lowest clock.
     """
     spare_j = np.maximum(
         cell.budget_j - cost.radio_j(cell, offloaded, offload_share, upload_share), 0
     )
-    return np.minimum(np.sqrt(cost.divide(spare_j, cost.train_j(cell, offloaded, 1.0))), 1)
+    gamma = np.sqrt(cost.divide(spare_j, cost.train_j(cell, offloaded, 1.0)))
+    return np.clip(gamma, cell.min_hz / cell.cpu_hz, 1)
+
+
+def least_offload(cell: Cell, offload_share: Array, upload_share: Array | float) -> Array:
+    """The samples that must go for the rest to fit the budget at the device's lowest clock.
+
+    It stops at the cap, and wherever sending costs more than training or than is left.
+    """
+    if not cell.min_hz.any():
+        return np.zeros(len(cell))
+    each_j = _cheapest_sample_j(cell)
+    send_j = cell.tx_power_w * cost.divide(cell.sample_airtime_s, offload_share)
+    spare_j = cell.budget_j - cell.tx_power_w * cost.upload_s(cell, upload_share)
+    over_j = np.maximum(cell.samples * each_j - spare_j, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        free = np.fmin(np.ceil(over_j / each_j), cell.held)
+        paid = np.ceil(np.maximum(over_j - free * each_j, 0) / (each_j - send_j))
+        paid = np.where(send_j < each_j, np.fmin(paid, np.ceil(spare_j / send_j) - 1), 0)
+    least = np.where((over_j > 0) & (each_j > 0), free + np.maximum(paid, 0), 0)
+    return np.minimum(least, offload_limit(cell, offload_share))
+
+
+def unaffordable(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array) -> Array:
+    """The kept samples that do not fit the budget even at the lowest clock, and are skipped."""
+    if not cell.min_hz.any():
+        return np.zeros(len(cell))
+    spare_j = cell.budget_j - cost.radio_j(cell, offloaded, offload_share, upload_share)
+    fit = np.floor(cost.divide(np.maximum(spare_j, 0), _cheapest_sample_j(cell)) * (1 - 1e-12))
+    return np.where(cell.min_hz > 0, np.maximum(cell.samples - offloaded - fit, 0), 0)
+
+
+def _cheapest_sample_j(cell: Cell) -> Array:
+    return cell.capacitance * cell.cycles_per_sample * cell.min_hz**2
 
 
 def starting_point(

@@ -8,6 +8,7 @@ import hashlib
 import io
 import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 
@@ -92,6 +93,17 @@ class Learner:
             loss += self._loss(scores, y).item() * len(y)
             correct += int((scores.argmax(1) == y).sum())
         return loss / len(data), correct / len(data)
+
+    def seconds_per_sample(self, data: Dataset, seconds: float) -> float:
+        """Measure one epoch's speed on this machine, over about that long."""
+        draw, trained = np.random.default_rng(0), 0
+        some = data.subset(slice(8 * self._train.batch_size))
+        self.fit(self.initial_weights, data.subset(slice(2)), draw)  # the first step sets things up
+        started = time.monotonic()
+        while (spent_s := time.monotonic() - started) < seconds or not trained:
+            self.fit(self.initial_weights, some, draw)
+            trained += len(some) * self._train.epochs
+        return spent_s / trained
 
     def save(self, weights: Array) -> bytes:
         """The content of model.pt."""

@@ -11,6 +11,11 @@ once: false         # true exits after one run, with that run's status
 cpu_ghz: null
 budget_j: null      # for each round
 
+profile: null       # from `mecfl calibrate`: plan from measurements instead. It needs budget_j
+cpufreq: false      # true lets a device with a profile lower the clock of the whole machine
+reserve: null       # on battery, sit out below this share of a full charge
+sysfs: /sys
+
 offload:
   max_exposure: null  # the share of samples that may ever leave. null: none of your own, all of a public set
 

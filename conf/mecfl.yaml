@@ -14,7 +14,7 @@ seed: 0
 rounds: 50      # the most to run
 out: null       # the run folder; null makes a new one under runs/
 resume: null    # a run folder to continue
-report: false
+report: true    # false skips report.html
 pace: false     # true makes transfers and training last as long as the model says
 
 stop:
@@ -46,6 +46,7 @@ channel:
 
 edge:
   cpu_hz: 16e9
+  measure: null           # true replaces cpu_hz by the measured speed; null: once a calibrated device is in
   memory_bytes: 4e9       # `mecfl server` holds at most this much of devices' samples
 
 cost:
@@ -81,5 +82,7 @@ server:                   # for `mecfl server`
   host: 0.0.0.0           # the address to listen on
   port: 9092
   offload_port: 9093
+  page_host: 127.0.0.1    # the live report has no login, so it stays on loopback
+  page_port: 9094         # null turns it off
   min_devices: 1          # a started run goes on while it has this many
   wait_s: 300             # how long to wait for devices before giving up

@@ -18,6 +18,7 @@ from ..common.messages import Emulation, Job
 from ..common.training import Learner
 from . import checkpoint, console
 from .edge import Edge
+from .gauge import Gauge
 from .intake import Intake
 from .roster import Roster
 from .run_folder import RunFolder, claim
@@ -85,7 +86,9 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
             scheduler, setup.rows, job, {} if identity else folder.offloads(), intake.forget
         )
         stack.push(lambda failure, *_: _bid_farewell(roster, grid, failure))
-        strategy = OffloadStrategy(scheduler, roster, edge, len(weights))
+        strategy = OffloadStrategy(
+            scheduler, roster, edge, Gauge(scheduler, learner, test), len(weights)
+        )
 
         def run_round(round_: int, weights: Array) -> Array:
             weights, plan, record = strategy.run_round(grid, round_, weights)

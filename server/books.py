@@ -22,6 +22,9 @@ class Outcome:
     gamma: float | None = None
     delivered: bool = False  # whether the edge got the offloaded samples
     note: str | None = None
+    skipped: int = 0
+    measured_j: float | None = None
+    measured_s: float | None = None
 
 
 def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> RoundRecord:
@@ -33,13 +36,14 @@ def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> Rou
     reported = np.array([outcome.gamma is not None for outcome in outcomes], dtype=bool)
     gamma = np.array([outcome.gamma or 0.0 for outcome in outcomes])
     offloaded = np.array([outcome.offloaded for outcome in outcomes], dtype=int)
+    untrained = offloaded + [outcome.skipped for outcome in outcomes]
     delivered = np.array([outcome.delivered for outcome in outcomes], dtype=bool)
 
-    train_s = cost.train_s(cell, offloaded, gamma) * plan.slowdown
+    train_s = cost.train_s(cell, untrained, gamma) * plan.slowdown
     upload_s = cost.upload_s(cell, offer.upload_share)
     offload_s = cost.offload_s(cell, offloaded, offer.offload_share)
     radio_j = cost.radio_j(cell, offloaded, offer.offload_share, offer.upload_share)
-    energy_j = np.where(reported, cost.train_j(cell, offloaded, gamma) + radio_j, 0)
+    energy_j = np.where(reported, cost.train_j(cell, untrained, gamma) + radio_j, 0)
     sent_bytes = cost.sent(cell, offloaded) * cell.sample_bytes
     in_time = reported & (train_s + upload_s <= plan.deadline_s * (1 + 1e-9))
     multiplier = scheduler.policy.next_multiplier(cell, plan.history, energy_j)
@@ -56,6 +60,9 @@ def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> Rou
             member.held = max(member.held, outcome.offloaded)
         if reported[i]:
             member.delta, member.multiplier = record.delta, float(multiplier[i])
+            record.trained = record.samples - int(untrained[i])
+            record.measured_energy_j = outcome.measured_j
+            record.measured_time_s = outcome.measured_s
             record.train_s, record.upload_s = float(train_s[i]), float(upload_s[i])
             record.time_s, record.energy_j = record.train_s + record.upload_s, float(energy_j[i])
         elif outcome.status in _UNHEARD:
@@ -71,7 +78,9 @@ def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> Rou
         time_s = max(time_s, plan.deadline_s)  # the server waited for them
     return RoundRecord.of(
         records,
-        time_s=time_s,
+        time_s=time_s + scheduler.overhead_s,
+        overhead_s=scheduler.overhead_s,
+        edge_cpu_hz=scheduler.config.cost.cycles_per_byte / scheduler.workload.edge_s_per_byte,
         deadline_s=plan.deadline_s,
         lower_bound_s=plan.lower_bound_s,
         edge_samples=edge_samples,

@@ -48,7 +48,16 @@ def read_reply(
     status, note = str(report.status), None
     if report.offloaded and not ticket.delivered:
         status, note = "offload_failed", "its samples did not arrive"
-    outcome = Outcome(status, report.offloaded, report.gamma, ticket.delivered, note)
+    outcome = Outcome(
+        status,
+        report.offloaded,
+        report.gamma,
+        ticket.delivered,
+        note,
+        report.skipped,
+        report.measured_j,
+        report.measured_s,
+    )
     return Answer(outcome, report.profile, weights)
 
 
@@ -63,6 +72,7 @@ def _check(report: Report, order: Order, ticket: Ticket, before: Profile) -> Non
         "its reply and its upload differ in their counts": report.offloaded == uploaded,
         "its status does not fit its decision": trained == (report.gamma is not None)
         and (trained or not report.offloaded),
+        "it skips more samples than it kept": report.offloaded + report.skipped <= before.samples,
         "its number of samples has changed": report.profile.samples == before.samples,
         "its exposure is too low": report.profile.exposed >= max(before.exposed, report.offloaded),
     }

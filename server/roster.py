@@ -20,6 +20,7 @@ from .console import printable, say
 from .scheduler import Member, Scheduler
 
 _POLL_S = 0.05
+_RESTED_S = 5  # between questions to a device whose battery is on reserve
 _RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
 _EMULATION_WAIT_S = 30  # a simulation's nodes all register at its start
 
@@ -34,6 +35,7 @@ class _Node:
     row: DeviceRow
     greeting: str | None = None  # the id of the message that it has yet to answer
     ready: bool = False
+    heard: float = 0.0
 
 
 class Roster:
@@ -56,6 +58,7 @@ class Roster:
         self._past = past
         self._on_new_data = on_new_data
         self._nodes: dict[str, _Node] = {}
+        self._is_gathered = False
         self._quiet = job.emulation is not None
 
     @property
@@ -64,21 +67,23 @@ class Roster:
 
     def ready(self) -> dict[str, int]:
         """The node id of each device that can be given a round."""
-        return {name: node.id for name, node in self._nodes.items() if node.ready}
+        rested = (name for name in self._present() if not self._members[name].profile.on_reserve)
+        return {name: self._nodes[name].id for name in rested}
 
     def gather(self, grid: Grid) -> None:
         """Wait for the whole cell before the first round, or for a resumed run's devices."""
         if self._members and not self.is_emulated:
             self._wait(grid, len(self._members), min(_RETURN_S, self._config.server.wait_s))
-            return
-        self.require(grid, len(self._rows))
-        if not self.is_emulated and any(n.row.name != name for name, n in self._nodes.items()):
-            # Free rows went out in order of arrival. Deal them again, by name.
-            self._members.clear()
-            self._nodes.clear()
-            self._quiet = True
+        else:
             self.require(grid, len(self._rows))
-            self._quiet = False
+            if any(node.row.name != name for name, node in self._nodes.items()):
+                # Free rows went out in order of arrival. Deal them again, by name.
+                self._members.clear()
+                self._nodes.clear()
+                self._quiet = True
+                self.require(grid, len(self._rows))
+                self._quiet = False
+        self._is_gathered = True
 
     def require(self, grid: Grid, wanted: int) -> None:
         """Take in news of the nodes, and wait if fewer than `wanted` are ready."""
@@ -120,14 +125,19 @@ class Roster:
                 [Message(content, node, kind) for node in grid.get_node_ids()], timeout=3
             )
 
+    def _present(self) -> list[str]:
+        return [name for name, node in self._nodes.items() if node.ready]
+
     def _wait(self, grid: Grid, wanted: int, most_s: float) -> bool:
+        # A device on its battery's reserve completes the cell, but cannot keep a run going.
+        count = self.ready if self._is_gathered else self._present
         until, told = time.monotonic() + most_s, self._quiet
         self._refresh(grid)
-        while len(self.ready()) < wanted:
+        while len(count()) < wanted:
             if time.monotonic() > until:
                 return False
             if not told:
-                say(f"Waiting up to {most_s:g} s for {wanted} device(s); {len(self.ready())} here")
+                say(f"Waiting up to {most_s:g} s for {wanted} device(s); {len(count())} here")
                 told = True
             time.sleep(_POLL_S)
             self._refresh(grid)
@@ -151,6 +161,13 @@ class Roster:
             stays = now and (now.node_id, now.last_activated_at) == (node.id, node.since)
             if not stays and self._nodes.pop(name).ready:
                 say(f"{name} left")
+
+        for name in self._present():
+            node = self._nodes[name]
+            is_due = not node.greeting and time.monotonic() - node.heard > _RESTED_S
+            if is_due and self._members[name].profile.on_reserve:
+                question = Message(messages.pack(), node.id, f"query.{messages.RESTED}")
+                (node.greeting,) = grid.push_messages([question])
 
         # Devices that a row is named after choose first.
         new = sorted(
@@ -192,7 +209,7 @@ class Roster:
 
     def _welcome(self, name: str, reply: Message) -> None:
         node = self._nodes[name]
-        node.greeting = None
+        node.greeting, node.heard = None, time.monotonic()
         if reply.has_error() and reply.error.code == ErrorCode.NODE_UNAVAILABLE:
             return self.suspend(name)
         try:
@@ -212,8 +229,8 @@ class Roster:
         member = self._members.setdefault(name, Member(node.index, node.row, profile))
         if member.profile.samples != profile.samples:
             self._on_new_data(name)
-        member.profile, node.ready = profile, True
-        if not self._quiet:
-            count = f"{len(self.ready())} of {max(len(self._rows), len(self._members))}"
+        member.profile, node.ready, is_news = profile, True, not node.ready
+        if is_news and not self._quiet:
+            count = f"{len(self._present())} of {max(len(self._rows), len(self._members))}"
             news = "is back" if returns else "joined"
             say(f"{name} {news} with {profile.samples} samples ({count})")

@@ -11,14 +11,14 @@ COUNTED = ("ok", "offload_failed")  # the statuses of devices whose model went i
 _FORMULA_STARTS = "=+-@'"
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, kw_only=True)
 class DeviceRecord:
     """Its defaults are those of a device that sat the round out."""
 
     round: int
     device: str
     status: str
-    gain_db: float
+    gain_db: float | None
     rate_bps: float
     cpu_hz: float
     budget_j: float
@@ -36,6 +36,12 @@ class DeviceRecord:
     train_s: float | None = None
     upload_s: float | None = None
     offload_s: float | None = None
+    trained: int = 0
+    measured_time_s: float | None = None
+    cycles_per_byte: float
+    capacitance: float
+    tx_power_w: float
+    min_hz: float
     note: str | None = None
 
 
@@ -49,6 +55,8 @@ class RoundRecord:
     devices: int
     edge_samples: int
     edge_train_s: float
+    edge_cpu_hz: float
+    overhead_s: float
     edge_weight: float | None = None
     lower_bound_s: float | None
     deadline_s: float

@@ -11,7 +11,7 @@ from ..common.cost import Array, Cell
 from ..common.errors import RunError
 from ..common.profile import Profile, Workload
 from ..common.seeds import generator
-from ..common.terms import Offer, Terms, best_response, can_upload
+from ..common.terms import Offer, Terms, best_response, can_upload, unaffordable
 from .policies import History
 from .rows import DeviceRecord
 from .setup import Setup
@@ -53,6 +53,7 @@ class Scheduler:
         self.policy = setup.policy
         self.workload = Workload.of(setup.config)
         self.members: dict[str, Member] = {}
+        self.overhead_s = 0.0  # measured, in a cell with calibrated devices: Flower's own part
         self._channel = setup.channel
 
     def plan(self, round_: int, away: Collection[str] = ()) -> Plan:
@@ -69,6 +70,7 @@ class Scheduler:
         time_s, edge_train_s = _foresee(cell, offer)
         config = self.config
         straggles = self._chance(config.straggle.probability, "straggle", cell, round_)
+        straggles &= cell.min_hz == 0  # a calibrated device's speed is its own
         return Plan(
             cell=cell,
             history=self._history(cell, round_),
@@ -89,9 +91,12 @@ class Scheduler:
         profiles = [member.profile for member in members]
         gain_db = np.array([self._channel.gain_db(m.row, m.index, round_) for m in members])
         power_w = np.array([profile.hardware.tx_power_w for profile in profiles])
-        rate_bps = self._channel.rate_bps(self._channel.snr_db(gain_db, power_w))
+        link_bps = np.array([profile.hardware.link_bps or 0.0 for profile in profiles])
+        emulated_bps = self._channel.rate_bps(self._channel.snr_db(gain_db, power_w))
+        rate_bps = np.where(link_bps > 0, link_bps, emulated_bps)
         cell = self.workload.cell(names, profiles, rate_bps, np.array([m.held for m in members]))
         reasons = {
+            "low_battery": np.array([profile.on_reserve for profile in profiles]),
             "offline": np.array([name in away for name in names]),
             "no_samples": cell.samples == 0,
             "outage": rate_bps == 0,
@@ -103,12 +108,16 @@ class Scheduler:
                 round=round_,
                 device=name,
                 status=status[i],
-                gain_db=float(gain_db[i]),
+                gain_db=None if link_bps[i] else float(gain_db[i]),
                 rate_bps=float(rate_bps[i]),
                 cpu_hz=profiles[i].hardware.cpu_hz,
                 budget_j=profiles[i].hardware.budget_j,
                 samples=profiles[i].samples,
                 multiplier=members[i].multiplier,
+                cycles_per_byte=profiles[i].hardware.cycles_per_byte,
+                capacitance=profiles[i].hardware.capacitance,
+                tx_power_w=profiles[i].hardware.tx_power_w,
+                min_hz=profiles[i].hardware.min_hz,
             )
             for i, name in enumerate(names)
         }
@@ -129,7 +138,10 @@ def _foresee(cell: Cell, offer: Offer) -> tuple[float, float]:
     """The round time if every device answers as expected, and about the edge's part of it."""
     offloaded, gamma = best_response(cell, offer)
     free = np.isnan(offer.deadline_s) & can_upload(cell, offer.upload_share)
-    local_s = cost.train_s(cell, offloaded, gamma) + cost.upload_s(cell, offer.upload_share)
+    skipped = unaffordable(cell, offloaded, offer.offload_share, offer.upload_share)
+    local_s = cost.train_s(cell, offloaded + skipped, gamma) + cost.upload_s(
+        cell, offer.upload_share
+    )
     offload_s = cost.offload_s(cell, offloaded, offer.offload_share)
     edge_train_s = float(offloaded[free].sum() * cell.edge_s_per_sample)
     deadline_s = float(np.nan_to_num(offer.deadline_s).max(initial=0))

@@ -16,6 +16,7 @@ import numpy as np
 from ..common import cost
 from ..common.cost import Array, Cell
 from ..common.roots import bracket_root
+from ..common.terms import least_offload, unaffordable
 
 _TOLERANCE = 1e-6
 _MARGIN = 1e-8  # of time and energy, so that a device's own rounding lands on the planned count
@@ -27,6 +28,7 @@ class Schedule:
     deadline_s: float
     offload_share: Array
     upload_share: Array
+    offloaded: Array
 
 
 def upload_load(cell: Cell) -> Array:
@@ -39,17 +41,32 @@ def shortest_round(cell: Cell) -> tuple[Schedule, float]:
 
     The cell's `upload_load` must add up to less than 1.
     """
+    # A real device's lowest clock sets a least offload, and at its cap leaves samples untrained.
+    whole = np.ones(len(cell))
+    least = least_offload(cell, whole, whole)
+    skipped = unaffordable(cell, least, whole, whole) * (least == cell.max_offload)
+    work = replace(cell, samples=cell.samples - skipped)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         # Leaving the offload's energy out of the budgets can only shorten the round.
-        bound_s, offloaded = _relax(cell, cell.sample_airtime_s)
-        tight = replace(cell, budget_j=cell.budget_j * (1 - _MARGIN))
-        schedules = [_fit(tight, counts) for counts in _candidates(cell, offloaded)]
-    best = min((s for s in schedules if s), key=lambda schedule: schedule.deadline_s)
+        bound_s, offloaded = _relax(work, cell.sample_airtime_s, least)
+        for _ in range(_MOST_PASSES):
+            best = _best_fit(work, offloaded, least)
+            # Narrower shares cost more energy, which can raise the least offload.
+            least = np.maximum(least, least_offload(cell, best.offload_share, best.upload_share))
+            if (best.offloaded >= least).all():
+                break
     return best, bound_s * (1 - _TOLERANCE)
 
 
-def _candidates(cell: Cell, offloaded: Array) -> Iterator[Array]:
+def _best_fit(cell: Cell, offloaded: Array, least: Array) -> Schedule:
+    tight = replace(cell, budget_j=cell.budget_j * (1 - _MARGIN))
+    schedules = [_fit(tight, counts) for counts in _candidates(cell, offloaded, least)]
+    return min(filter(None, schedules), key=lambda s: ((s.offloaded < least).any(), s.deadline_s))
+
+
+def _candidates(cell: Cell, offloaded: Array, least: Array) -> Iterator[Array]:
     """Offloads in whole samples that are worth fitting. The first sends nothing, so it fits."""
+    offloaded = np.maximum(offloaded, least)
     yield np.minimum(np.ceil(offloaded), cell.held)
     longest_s = _longest_offload_s(cell)
     for _ in range(_MOST_PASSES):
@@ -60,7 +77,7 @@ def _candidates(cell: Cell, offloaded: Array) -> Iterator[Array]:
         own_s = np.minimum(window_s, longest_s)
         can_send = cell.max_offload > cell.held
         charged = replace(cell, budget_j=cell.budget_j - cell.tx_power_w * own_s * can_send)
-        _, offloaded = _relax(charged, cell.sample_airtime_s * window_s / own_s)
+        _, offloaded = _relax(charged, cell.sample_airtime_s * window_s / own_s, least)
         yield np.ceil(offloaded - _TOLERANCE)
         yield np.rint(offloaded)
         if window_s <= longest_s.min():
@@ -93,43 +110,46 @@ def _fit(cell: Cell, offloaded: Array) -> Schedule | None:
     needs = cell.model_airtime_s / _longest_upload_s(cell, offloaded, deadline_s)
     offload_share = cost.divide(airtime_s, own_s)
     return Schedule(
-        deadline_s * (1 + _MARGIN), offload_share / max(offload_share.sum(), 1), needs / needs.sum()
+        deadline_s * (1 + _MARGIN),
+        offload_share / max(offload_share.sum(), 1),
+        needs / needs.sum(),
+        offloaded,
     )
 
 
-def _relax(cell: Cell, sample_airtime_s: Array) -> tuple[float, Array]:
+def _relax(cell: Cell, sample_airtime_s: Array, least: Array) -> tuple[float, Array]:
     """The deadline below which the edge cannot finish, and the offloads at that deadline."""
     earliest_s = _earliest_s(cell, cell.max_offload)
     if not cell.max_offload.any():
         return earliest_s, np.zeros(len(cell))
     low_s, high_s = bracket_root(
-        lambda deadline_s: _least_edge_s(cell, sample_airtime_s, deadline_s)[0] - deadline_s,
+        lambda deadline_s: _least_edge_s(cell, sample_airtime_s, least, deadline_s)[0] - deadline_s,
         earliest_s,
-        _earliest_s(cell, np.zeros(len(cell))),
+        max(_earliest_s(cell, least), _edge_s(cell, sample_airtime_s, least)),
         _TOLERANCE,
     )
-    return low_s, _least_edge_s(cell, sample_airtime_s, high_s)[1]
+    return low_s, _least_edge_s(cell, sample_airtime_s, least, high_s)[1]
 
 
-def _least_edge_s(cell: Cell, sample_airtime_s: Array, deadline_s: float) -> tuple[float, Array]:
+def _least_edge_s(
+    cell: Cell, sample_airtime_s: Array, least: Array, deadline_s: float
+) -> tuple[float, Array]:
     """min of offload and edge training time, subject to sum(8 W / (R u)) <= 1; and the offloads.
 
     With a multiplier mu on that constraint each device minimises on its own. The value returned
     is the Lagrangian's minimum, which by weak duality is a lower bound whatever mu is.
     """
     airtime_s = cell.model_airtime_s
-    kinks = np.stack(
-        [np.zeros(len(cell)), np.minimum(cell.held, cell.max_offload), cell.max_offload]
-    )
-    at_none, at_held, at_cap = _longest_upload_s(cell, kinks, deadline_s)
+    kinks = np.stack([least, np.clip(cell.held, least, cell.max_offload), cell.max_offload])
+    at_least, at_held, at_cap = _longest_upload_s(cell, kinks, deadline_s)
     # Seconds of edge time for a cycle that is given up: for a held sample, and for a new one.
     prices = (cell.edge_s_per_sample + np.outer([0, 1], sample_airtime_s)) / cell.cycles_per_sample
 
     def uploads_s(root_mu: float) -> Array:
         if root_mu == 0:
-            return np.maximum(at_none, 0)
+            return np.maximum(at_least, 0)
         if_held, if_new = _upload_at_slope(cell, deadline_s, root_mu**2 * airtime_s / prices)
-        return np.clip(np.minimum(if_held, np.maximum(at_held, if_new)), at_none, at_cap)
+        return np.clip(np.minimum(if_held, np.maximum(at_held, if_new)), at_least, at_cap)
 
     def crowding(root_mu: float) -> float:
         return _crowding(airtime_s, uploads_s(root_mu))
@@ -145,12 +165,14 @@ def _least_edge_s(cell: Cell, sample_airtime_s: Array, deadline_s: float) -> tup
     spare_j = cell.budget_j - cell.tx_power_w * upload_s
     kept = cost.most_cycles(cell, deadline_s - upload_s, spare_j) / cell.cycles_per_sample
     # At a kink the count is known, and `kept` may have lost it to rounding.
-    most = np.select([upload_s <= at_none, upload_s <= at_held], list(kinks[:2]), kinks[2])
-    offloaded = np.clip(cell.samples - kept, 0, most)
-    edge_s = (
-        offloaded.sum() * cell.edge_s_per_sample + cost.sent(cell, offloaded) @ sample_airtime_s
-    )
+    most = np.select([upload_s <= at_least, upload_s <= at_held], list(kinks[:2]), kinks[2])
+    offloaded = np.clip(cell.samples - kept, least, most)
+    edge_s = _edge_s(cell, sample_airtime_s, offloaded)
     return edge_s + root_mu**2 * ((airtime_s / upload_s).sum() - 1), offloaded
+
+
+def _edge_s(cell: Cell, sample_airtime_s: Array, offloaded: Array) -> float:
+    return offloaded.sum() * cell.edge_s_per_sample + cost.sent(cell, offloaded) @ sample_airtime_s
 
 
 def _upload_at_slope(cell: Cell, deadline_s: float, target: Array) -> Array:

@@ -18,6 +18,7 @@ from ..common.errors import RunError
 from ..common.messages import Order
 from .books import Outcome, settle
 from .edge import Edge, EdgeUpdate
+from .gauge import Gauge
 from .intake import Ticket
 from .replies import NOT_FINITE, Answer, read_reply
 from .roster import Roster
@@ -43,11 +44,14 @@ class _Round:
 class OffloadStrategy(Strategy):
     """The paper's server. Its scheduler holds the band allocations and the multipliers."""
 
-    def __init__(self, scheduler: Scheduler, roster: Roster, edge: Edge, weight_count: int) -> None:
+    def __init__(
+        self, scheduler: Scheduler, roster: Roster, edge: Edge, gauge: Gauge, weight_count: int
+    ) -> None:
         self._scheduler = scheduler
         self._config = scheduler.config
         self._roster = roster
         self._edge = edge
+        self._gauge = gauge
         self._weight_count = weight_count
         self._round: _Round
         self._record: RoundRecord
@@ -55,11 +59,13 @@ class OffloadStrategy(Strategy):
     def run_round(self, grid: Grid, round_: int, weights: Array) -> tuple[Array, Plan, RoundRecord]:
         """One round. `Strategy.start` would do too, but it can neither stop early nor resume."""
         self._roster.require(grid, min(self._config.server.min_devices, self._config.cell.devices))
+        self._gauge.before_round()
         started = time.monotonic()
         orders = self.configure_train(round_, messages.as_record(weights), ConfigRecord(), grid)
         replies = grid.send_and_receive(orders, timeout=self._round.timeout_s) if orders else []
         arrays, _ = self.aggregate_train(round_, replies)
         self._record.wall_s = time.monotonic() - started
+        self._gauge.after_round(self._round.plan, self._round.edge.result(), self._record.wall_s)
         return messages.from_record(arrays, self._weight_count), self._round.plan, self._record
 
     def configure_train(
@@ -88,11 +94,12 @@ class OffloadStrategy(Strategy):
                 stored=intake.stored(name),
                 slowdown=plan.slowdown[i],
                 timeout_s=offload_timeout_s,
+                edge_s_per_sample=cell.edge_s_per_sample,
             )
             for name, i in asked.items()
         }
         weights = messages.from_record(arrays, self._weight_count)
-        pace_s = cell.edge_s_per_sample if self._config.pace else 0.0
+        pace_s = cell.edge_s_per_sample if self._config.pace and not self._gauge.is_on else 0.0
         edge = self._edge.begin(server_round, weights, tickets, offload_timeout_s, pace_s)
         self._round = _Round(plan, weights, nodes, orders, tickets, edge, timeout_s)
         return [
@@ -165,7 +172,7 @@ class OffloadStrategy(Strategy):
             [plan.records[name].status in COUNTED for name in plan.cell.names], dtype=bool
         )
         offloaded = np.array([answer.outcome.offloaded for answer in answers], dtype=int)
-        kept = (plan.cell.samples - offloaded) * counted
+        kept = counted * [plan.records[name].trained for name in plan.cell.names]
         edge_is_finite = bool(np.isfinite(edge.weights).all())
         at_edge = offloaded * [answer.outcome.delivered and edge_is_finite for answer in answers]
         blew_up = sum(answer.outcome.note == NOT_FINITE for answer in answers) + (

@@ -17,6 +17,9 @@ COMMANDS = {
     "server": "run the edge server, and wait for cell.devices devices",
     "invite": "write NAME.join, which lets one device in: mecfl invite NAME host=HOST",
     "device": "run one device: mecfl device join=NAME.join",
+    "calibrate": "measure this machine's speed, clock control and energy meters",
+    "report": "one page for a run, or for several side by side: mecfl report RUN...",
+    "reproduce": "the paper's figures, and a verdict on each of its claims",
 }
 INTERRUPTED = 130
 
@@ -27,9 +30,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     notes.setLevel(logging.WARNING)
     notes.setFormatter(logging.Formatter("mecfl: note: %(message)s"))
     logging.getLogger("mecfl").handlers = [notes]
-    # A shell starts background jobs with SIGINT ignored, so both are set here.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.default_int_handler)
+    # Each unwinds like Ctrl-C, also in a shell's background job. Only nohup's wish is kept.
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
+        number = getattr(signal, name, None)
+        if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
+            signal.signal(number, signal.default_int_handler)
     try:
         from . import commands
 
@@ -54,7 +59,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="mecfl",
         usage="mecfl COMMAND [key=value ...] [options]",
         description="Federated learning for devices that are short of energy.\n\ncommands:\n"
-        + "\n".join(f"  {name:8}{text}" for name, text in COMMANDS.items()),
+        + "\n".join(f"  {name:11}{text}" for name, text in COMMANDS.items()),
         epilog="example:\n  mecfl run policy=optimal partition=shards rounds=5",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

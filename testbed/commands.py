@@ -22,7 +22,9 @@ def execute(args: argparse.Namespace) -> None:
     overrides = list(args.overrides)
     if args.command == "invite" and overrides and "=" not in overrides[0]:
         overrides[0] = f"name='{overrides[0]}'"
-    name = args.config_name or (args.command if args.command in ("invite", "device") else "mecfl")
+    name = args.config_name or (
+        args.command if args.command in ("invite", "device", "calibrate") else "mecfl"
+    )
     jobs = sweep(overrides) if args.multirun else [overrides]
     settings = [compose(job, name, args.config_dir) for job in jobs]
     # Last on the path, so that a user's client.py or server.py can shadow nothing.
@@ -38,6 +40,10 @@ def execute(args: argparse.Namespace) -> None:
         from .device import run_device
 
         run_device(settings[0])
+    elif args.command == "calibrate":
+        from .calibrate import calibrate
+
+        calibrate(settings[0])
     else:
         configs = [validate(Config, values) for values in settings]
         setups = [

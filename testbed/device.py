@@ -9,6 +9,7 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.common.constant import ErrorCode
 
 from ..client.fleet import DisconnectedError, Fleet
+from ..client.hardware.machine import Machine, battery
 from ..client.owner import Owner
 from ..common import messages
 from ..common.compose import validate
@@ -31,6 +32,9 @@ def run_device(settings: dict[str, Any]) -> None:
         raise InputError("give the file from `mecfl invite`: mecfl device join=NAME.join")
     join = read_join(owner.join)
     fleet = Fleet(join)
+    if owner.profile:  # what is wrong with these should show now, and not when a run begins
+        Machine(owner)
+    battery(owner)
     with logging_to(None), suppress(KeyboardInterrupt):  # a signal is how a device is stopped
         _announce(owner, join.name)
         from ..client import app  # noqa: F401  (torch loads now, and not in a round)
@@ -81,7 +85,7 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
             say(f"Joined the run with {messages.unpack(Profile, reply.content).samples} samples")
         elif kind == "train":
             say(_round_line(messages.unpack(Report, reply.content)))
-        else:
+        elif kind == f"query.{messages.FAREWELL}":
             succeeded = messages.unpack(Farewell, message.content).succeeded
             if once and not succeeded:
                 raise RunError("the run failed; the server says why")
@@ -105,7 +109,8 @@ def _round_line(report: Report) -> str:
     if report.gamma is None:
         return f"round {report.round}: sits out ({report.status})"
     samples = report.profile.samples
+    measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
     return (
         f"round {report.round}: gamma {report.gamma:.2f}, {report.offloaded} of {samples} samples "
-        f"left to the edge; {report.profile.exposed / samples:.0%} have ever left"
+        f"left to the edge; {report.profile.exposed / samples:.0%} have ever left{measured}"
     )

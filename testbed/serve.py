@@ -51,6 +51,10 @@ def superlink(listener: socket.socket, keyring: Keyring) -> Iterator[LinkGrid]:
     state, flower = LinkState(), create_app()
     flower.state.linkstate_factory.state_instance = state
     flower.state.enable_supernode_auth = True
+    # These serve the control routes only, and would cost every fleet request their time.
+    flower.user_middleware = [
+        m for m in flower.user_middleware if ".control." not in m.cls.__module__
+    ]
 
     def read_invitations() -> None:
         state.admit_only(keyring.invited())

@@ -29,12 +29,16 @@ def check_up(folder, policy):
     print(*(line for line in log.splitlines() if "accuracy" in line), sep="\n")
     assert log.count("accuracy") == 4, log
     exits = compose("ps", "--all", "--format", "{{.Service}}={{.State}},{{.ExitCode}}").split()
-    assert sorted(exits) == sorted(f"{name}=exited,0" for name in [*DEVICES, "server", "setup"]), log
+    assert sorted(exits) == sorted(f"{name}=exited,0" for name in [*DEVICES, "server", "setup"]), (
+        log
+    )
 
     assert json.loads((folder / "summary.json").read_text())["accuracy"] > 0.85
     assert all(float(row["wall_s"]) >= float(row["time_s"]) for row in table(folder / "rounds.csv"))
     rows = table(folder / "devices.csv")
-    assert [(row["device"], row["status"]) for row in rows] == [(name, "ok") for name in DEVICES] * 4
+    assert [(row["device"], row["status"]) for row in rows] == [
+        (name, "ok") for name in DEVICES
+    ] * 4
     assert len({row["budget_j"] for row in rows}) == 4
     assert all(path.stat().st_mode & 0o004 for path in folder.iterdir()), "results must be readable"
     assert folder.stat().st_mode & 0o002, "results must be deletable"
@@ -46,7 +50,9 @@ def check_isolation():
     assert seen.splitlines() == ["1000", "/invite/device.join", 'name = "pi"'], seen
 
 
-folders = {policy: ROOT / "runs" / f"check-{os.getpid()}-{policy}" for policy in ("paper", "optimal")}
+folders = {
+    policy: ROOT / "runs" / f"check-{os.getpid()}-{policy}" for policy in ("paper", "optimal")
+}
 try:
     compose("build")
     for policy, folder in folders.items():

@@ -1,10 +1,11 @@
 import sys
+from pathlib import Path
 
 import pytest
 
 pytest.register_assert_rewrite("harness")
 
-from harness import Process, Result  # noqa: E402
+from harness import Process, Result, free_ports  # noqa: E402
 
 from mecfl.testbed.cli import main  # noqa: E402
 
@@ -50,3 +51,33 @@ def spawn(tmp_path):
     for process in started:
         process.kill()
         process.wait()
+
+
+@pytest.fixture
+def net(mecfl, spawn):
+    """A server and its devices as real processes on loopback."""
+
+    class Network:
+        port, offload_port = free_ports(2)
+        run = Result(Path("served").absolute())
+
+        def invite(self, *names, host="127.0.0.1"):
+            for name in names:
+                mecfl(f"invite {name} host={host} server.port={self.port}")
+
+        def server(self, line, *more):
+            ports = f"server.host=127.0.0.1 server.port={self.port}"
+            ports += f" server.offload_port={self.offload_port} server.page_port=null"
+            return spawn(
+                f"server {ports} {line} report=false",
+                *more,
+                *["out=served"] * ("resume=" not in line),
+            )
+
+        def device(self, name, line="once=true", **options):
+            if not Path(f"{name}.join").exists():
+                self.invite(name)
+            env = {"MECFL_HOME": str(Path(f"home-{name}").absolute())} | options.pop("env", {})
+            return spawn(f"device join={name}.join {line}", env=env, **options)
+
+    return Network()

@@ -113,6 +113,7 @@ def make_cell(devices, **given):
         "held": 0,
         "rate_bps": 8e7,
         "cpu_hz": 1.3e9,
+        "min_hz": 0.0,
         "budget_j": 50.0,
         "tx_power_w": 0.2,
         "cycles_per_sample": 785 * 6000.0,

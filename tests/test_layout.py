@@ -44,7 +44,7 @@ def test_a_plan_imports_neither_torch_nor_flower(policy):
 
 
 def test_generated_code_matches_the_proto(tmp_path):
-    command = "-m grpc_tools.protoc --python_out=. --pyi_out=. --grpc_python_out=.".split()
+    command = ["-m", "grpc_tools.protoc", "--python_out=.", "--pyi_out=.", "--grpc_python_out=."]
     subprocess.run(
         [sys.executable, *command, f"-Imecfl={ROOT}", "mecfl/common/offload.proto"], check=True
     )

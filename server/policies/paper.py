@@ -5,7 +5,7 @@ import numpy as np
 from ...common.cost import Array, Cell
 from ...common.roots import bracket_root
 from ...common.seeds import generator
-from ...common.terms import Terms, balanced_offload, starting_point
+from ...common.terms import Terms, balanced_offload, least_offload, starting_point
 from .base import History, Policy, proportional
 
 START_RANGE = (0.1, 0.9)  # of the first delta and gamma; a gamma near 0 would never finish
@@ -46,10 +46,11 @@ def _others_load_s(
 ) -> Array:
     """For each device, the edge load of the others at which all answers add up to that load."""
     asked, gamma = starting_point(cell, delta, gamma, offload_share, upload_share)
+    least = least_offload(cell, offload_share, upload_share)
 
     def loads_s(total_s: float) -> Array:
         answers = balanced_offload(cell, gamma, offload_share, upload_share, total_s, 0.0)
-        return np.where(is_new, asked, answers) * cell.edge_s_per_sample
+        return np.maximum(np.where(is_new, asked, answers), least) * cell.edge_s_per_sample
 
     most_s = cell.samples.sum() * cell.edge_s_per_sample
     _, total_s = bracket_root(lambda total_s: loads_s(total_s).sum() - total_s, 0.0, most_s)

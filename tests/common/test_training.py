@@ -123,7 +123,11 @@ def test_own_model_with_batchnorm_and_dropout(mecfl):
 
 @pytest.mark.parametrize(
     ("model", "least"),
-    [("mlp", 0.7), ("cnn", 0.7), ("torchvision model.arch=shufflenet_v2_x0_5 cell.samples=33 train.lr=0.001", 0)],
+    [
+        ("mlp", 0.7),
+        ("cnn", 0.7),
+        ("torchvision model.arch=shufflenet_v2_x0_5 cell.samples=33 train.lr=0.001", 0),
+    ],
 )
 def test_built_in_models_train_and_set_the_model_size(mecfl, model, least):
     run = mecfl(f"run cell.devices=2 rounds=2 train.loss=cross_entropy train.lr=0.1 model={model}")

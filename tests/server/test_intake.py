@@ -132,8 +132,11 @@ def test_fuzzed_uploads_are_refused_or_valid():
         content = pieces(draw.integers(4))
         for _ in range(draw.integers(1, 4)):
             counts = draw.choice([0, 1, 2, 3, 2**32 - 1], 3).tolist()
-            junk = [Piece(), Piece(samples=draw.bytes(draw.choice([1, 5, 13]))),
-                    Piece(header=Header(offloaded=counts[0], sent=counts[1], exposed=counts[2]))]  # fmt: skip
+            junk = [
+                Piece(),
+                Piece(samples=draw.bytes(draw.choice([1, 5, 13]))),
+                Piece(header=Header(offloaded=counts[0], sent=counts[1], exposed=counts[2])),
+            ]
             place = draw.integers(len(content) + 1)
             content[place : place + draw.integers(2)] = junk[draw.integers(4) :][:1]
         try:

@@ -19,10 +19,11 @@ def play(cell):
     cell, offer = cell.select(offer.upload_share > 0), offer.select(offer.upload_share > 0)
     decision = decide(cell, offer)
     offloaded, gamma = decision.offloaded, decision.gamma
-    energy_j = cost.train_j(cell, offloaded, gamma)
+    energy_j = cost.train_j(cell, offloaded + decision.skipped, gamma)
     energy_j += cost.radio_j(cell, offloaded, offer.offload_share, offer.upload_share)
     time_s = cost.round_s(
-        cost.train_s(cell, offloaded, gamma) + cost.upload_s(cell, offer.upload_share),
+        cost.train_s(cell, offloaded + decision.skipped, gamma)
+        + cost.upload_s(cell, offer.upload_share),
         cost.offload_s(cell, offloaded, offer.offload_share),
         offloaded.sum() * cell.edge_s_per_sample,
     )
@@ -84,8 +85,25 @@ def test_no_cell_makes_a_device_pass_its_budget_or_cap(seed):
         assert terms.lower_bound_s <= time_s <= terms.deadline_s * (1 + 1e-6)
 
 
+@pytest.mark.parametrize("seed", range(40))
+def test_a_lowest_clock_is_paid_by_offloading_more_and_only_then_by_skipping(seed):
+    draw = np.random.default_rng(seed)
+    cell = make_cell(
+        6,
+        min_hz=1.3e9 * draw.choice([0, 0.4, 1], 6),
+        max_offload=draw.choice([0, 300, 1200], 6),
+        held=draw.choice([0, 200], 6),
+        budget_j=spread(draw, 5, 150, 6),
+    )
+    cell, terms, decision, time_s, energy_j = play(cell)
+    assert (energy_j <= cell.budget_j).all()
+    assert (decision.offloaded <= cell.max_offload).all()
+    assert (decision.offloaded == cell.max_offload)[decision.skipped > 1].all()
+    assert time_s <= terms.deadline_s * 1.01 <= terms.lower_bound_s * 1.05
+
+
 def test_a_device_that_is_nearly_out_of_energy_gets_a_wide_share():
-    cell, terms, decision, time_s, _ = play(make_cell(20, budget_j=[0.1] + [50] * 19))
+    _, terms, _, time_s, _ = play(make_cell(20, budget_j=[0.1] + [50] * 19))
     assert terms.offload_share[0] > 4 * terms.offload_share[1]
     assert time_s < 1.1 * terms.lower_bound_s
 

@@ -1,0 +1,175 @@
+"""Energy meters. Each covers the whole machine, and gives its power draw when asked."""
+
+import re
+import subprocess
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Literal, Protocol
+
+MeterName = Literal["ina", "pmic", "rapl", "battery"]
+
+
+class NoMeterError(Exception):
+    """A meter that is absent or may not be read. The message says how to get it."""
+
+
+class Meter(Protocol):
+    def power_w(self) -> float:
+        """The draw now, or its mean since the last call. Raises NoMeterError."""
+
+
+def read_number(path: Path) -> int:
+    try:
+        return int(path.read_text())
+    except PermissionError:
+        raise NoMeterError(
+            f"this user may not read it; allow that with: sudo chmod a+r {path}"
+        ) from None
+    except (OSError, ValueError):
+        raise NoMeterError(f"{path} gives no reading") from None
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+class Rapl:
+    """Intel's and AMD's counters of microjoules, as the kernel's powercap class shows them.
+
+    Packages and memory add up. `core` and `uncore` are parts of a package, `psys` contains it,
+    and the `intel-rapl-mmio` zones repeat it.
+    """
+
+    def __init__(self, sysfs: Path) -> None:
+        zones = sorted((sysfs / "class/powercap").glob("intel-rapl:*"))
+        self._zones = [
+            zone for zone in zones if re.fullmatch("package-.*|dram", _text(zone / "name"))
+        ]
+        if not self._zones:
+            raise NoMeterError(
+                "no package zone. Try `sudo modprobe intel_rapl_msr`; in a container, mount the "
+                "host's /sys read-only and set sysfs= to it"
+            )
+        self._ranges = [read_number(zone / "max_energy_range_uj") for zone in self._zones]
+        self._last = self._read()
+
+    def power_w(self) -> float:
+        (then, before), self._last = self._last, self._read()
+        now, after = self._last
+        spent_uj = sum(
+            (a - b) % wrap for a, b, wrap in zip(after, before, self._ranges, strict=True)
+        )
+        return spent_uj / 1e6 / max(now - then, 1e-6)
+
+    def _read(self) -> tuple[float, list[int]]:
+        return time.monotonic(), [read_number(zone / "energy_uj") for zone in self._zones]
+
+
+class Pmic:
+    """The Raspberry Pi 5's power chip. Rails with a voltage but no current are left out."""
+
+    _LINE = re.compile(r"(\w+)_([AV]) (?:current|volt)\(\d+\)=(\d+\.?\d*)[AV]")
+
+    def __init__(self, sysfs: Path) -> None:
+        pass
+
+    def power_w(self) -> float:
+        try:
+            done = subprocess.run(
+                ["vcgencmd", "pmic_read_adc"],
+                capture_output=True,
+                text=True,
+                timeout=5,
+                check=False,
+            )
+        except (OSError, subprocess.TimeoutExpired):
+            raise NoMeterError("vcgencmd does not run; a Raspberry Pi 5 has it") from None
+        readings = {
+            (rail, unit): float(value) for rail, unit, value in self._LINE.findall(done.stdout)
+        }
+        rails = [rail for rail, unit in readings if unit == "A"]
+        if not rails or any((rail, "V") not in readings for rail in rails):
+            raise NoMeterError(
+                "vcgencmd gives no rails. It needs a Pi 5, and access: sudo usermod -aG video $USER"
+            )
+        return sum(readings[rail, "A"] * readings[rail, "V"] for rail in rails)
+
+
+class Ina:
+    """An INA2xx sensor in the supply line, through hwmon, in microwatts."""
+
+    def __init__(self, sysfs: Path) -> None:
+        chips = sorted((sysfs / "class/hwmon").glob("hwmon*"))
+        sensors = [chip for chip in chips if re.fullmatch(r"ina2\d\d", _text(chip / "name"))]
+        if not sensors:
+            raise NoMeterError(
+                "no INA2xx in hwmon. With one wired in, as root: "
+                "echo ina219 0x40 > /sys/bus/i2c/devices/i2c-1/new_device"
+            )
+        if len(sensors) > 1:
+            raise NoMeterError(
+                f"{len(sensors)} sensors, whose rails may overlap; keep the supply's only"
+            )
+        self._input = sensors[0] / "power1_input"
+
+    def power_w(self) -> float:
+        return read_number(self._input) / 1e6
+
+
+class Battery:
+    """A laptop's batteries. Drivers count either in µW and µWh, or in µA and µAh."""
+
+    def __init__(self, sysfs: Path) -> None:
+        self._batteries = [
+            supply
+            for supply in sorted((sysfs / "class/power_supply").glob("*"))
+            # A mouse's or a headset's battery has the scope "Device".
+            if _text(supply / "type") == "Battery" and _text(supply / "scope") != "Device"
+        ]
+        if not self._batteries:
+            raise NoMeterError("no battery that Linux reports")
+
+    def power_w(self) -> float:
+        if not (draining := self._draining()):
+            raise NoMeterError("the battery is not discharging; unplug the charger")
+        # Some drivers give a discharge as negative.
+        return sum(abs(self._in_watts(b, "power_now", "current_now")) for b in draining)
+
+    def is_below(self, reserve: float) -> bool:
+        """Whether the machine runs on its batteries, and they hold less than this share."""
+        if not self._draining():
+            return False
+        try:
+            now, full = (
+                sum(
+                    self._in_watts(b, f"energy_{level}", f"charge_{level}") for b in self._batteries
+                )
+                for level in ("now", "full")
+            )
+            return now < reserve * full
+        except NoMeterError:  # some drivers give a percentage only; with none, spare the battery
+            return all(float(_text(b / "capacity") or 0) < 100 * reserve for b in self._batteries)
+
+    def _draining(self) -> list[Path]:
+        return [
+            battery for battery in self._batteries if _text(battery / "status") == "Discharging"
+        ]
+
+    @staticmethod
+    def _in_watts(battery: Path, by_power: str, by_current: str) -> float:
+        if (battery / by_power).exists():
+            return read_number(battery / by_power) / 1e6
+        return read_number(battery / by_current) * read_number(battery / "voltage_now") / 1e12
+
+
+# From the one that sees the most, and soonest.
+METERS: dict[MeterName, Callable[[Path], Meter]] = {
+    "ina": Ina,
+    "pmic": Pmic,
+    "rapl": Rapl,
+    "battery": Battery,
+}
