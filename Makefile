@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test lint test-testbed proto
+.PHONY: run test lint browser test-testbed proto
 
 run: .venv/.base  ## the demo; ARGS="policy=optimal" passes settings
 	@$(BIN)/mecfl run $(ARGS)
 
-test: lint
+test: lint browser
 	$(BIN)/pytest $(ARGS)
 
 lint: .venv/.dev
@@ -14,6 +15,11 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	mkdir -p .venv/src && ln -sfn ../.. .venv/src/mecfl  # mypy needs a folder of the package's name
 	cd .venv/src && ../bin/mypy --config-file mecfl/pyproject.toml $(patsubst %,-p mecfl.%,common client server testbed)
+
+browser:  # the report is tested in a real one
+	@command -v chromedriver >/dev/null || { command -v apt-get >/dev/null \
+	  && $(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq chromium chromium-driver; } \
+	  || { echo "The tests need Chromium and chromedriver on PATH."; exit 1; }
 
 test-testbed:  ## needs Docker with Compose
 	$(PYTHON) tests/compose_check.py

@@ -25,11 +25,11 @@ from ..common.terms import (
 class Decision:
     takes_part: Array  # false where the model's upload alone would use the budget up
     offloaded: Array  # delta, in whole samples
-    skipped: Array  # kept samples that a real device cannot pay to train on
+    skipped: Array  # kept samples that it does not train on
     gamma: Array
 
 
-def decide(cell: Cell, offer: Offer) -> Decision:
+def decide(cell: Cell, offer: Offer, steps_follow_gamma: bool = False) -> Decision:
     """Answer the server's terms. No answer exceeds `cell.max_offload`, whatever they ask."""
     offloaded, gamma = best_response(cell, offer)
     has_deadline = ~np.isnan(offer.deadline_s)
@@ -40,6 +40,8 @@ def decide(cell: Cell, offer: Offer) -> Decision:
 
     takes_part = can_upload(cell, offer.upload_share)
     skipped = unaffordable(cell, offloaded, offer.offload_share, offer.upload_share)
+    if steps_follow_gamma:
+        skipped = np.maximum(skipped, np.floor((cell.samples - offloaded) * (1 - gamma)))
     return Decision(takes_part, (offloaded * takes_part).astype(int), skipped.astype(int), gamma)
 
 

@@ -81,7 +81,7 @@ class Device:
             max_offload=np.array([min(self._cap, order.max_offload)]),
             edge_s_per_sample=order.edge_s_per_sample,
         )
-        decision = decide(cell, order.offer())
+        decision = decide(cell, order.offer(), self._job.train.steps_follow_gamma)
         if me.on_reserve or not decision.takes_part[0]:
             nothing = self._data.subset(slice(0))
             self._uplink.send(order.ticket, Header(exposed=me.exposed), nothing, 0, order.timeout_s)

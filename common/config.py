@@ -198,6 +198,7 @@ class TrainConfig(Section):
     batch_size: Annotated[int, Field(ge=1)]
     epochs: Annotated[int, Field(ge=1, le=10_000)]
     loss: Literal["squared_error", "cross_entropy"]
+    steps_follow_gamma: bool = False
 
 
 class DeadlineConfig(Section):

@@ -25,6 +25,7 @@ train:
   batch_size: 32
   epochs: 1
   loss: squared_error  # on the softmax, as in the paper; or cross_entropy
+  steps_follow_gamma: false  # true, unlike the paper: a device trains on the share gamma of what it keeps
 
 cell:
   devices: 50

@@ -57,7 +57,8 @@ def conclude(folder: Path) -> None:
     why = " (converged)" if summary["stop_reason"] == "converged" else ""
     say(
         f"Done after round {summary['rounds']}{why}: modelled {summary['time_s']:.1f} s and "
-        f"{summary['energy_j']:.0f} J in all; {summary['exposure']:.0%} of the samples left "
+        f"{summary['energy_j']:.0f} J in all; {summary['exposure']:.1%} of the samples left "
         "their device."
     )
-    say(f"Results: {folder}")
+    page = folder / "report.html"
+    say(f"Results: {folder}" + (f" (open {page.name})" if page.exists() else ""))

@@ -21,6 +21,7 @@ from ..common.terms import least_offload, unaffordable
 _TOLERANCE = 1e-6
 _MARGIN = 1e-8  # of time and energy, so that a device's own rounding lands on the planned count
 _MOST_PASSES = 4
+_NOT_WORTH_IT = 1e-3  # no sample leaves a device for less than this part of the round time
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,13 @@ def shortest_round(cell: Cell) -> tuple[Schedule, float]:
 
 def _best_fit(cell: Cell, offloaded: Array, least: Array) -> Schedule:
     tight = replace(cell, budget_j=cell.budget_j * (1 - _MARGIN))
-    schedules = [_fit(tight, counts) for counts in _candidates(cell, offloaded, least)]
-    return min(filter(None, schedules), key=lambda s: ((s.offloaded < least).any(), s.deadline_s))
+    fitted = [s for counts in _candidates(cell, offloaded, least) if (s := _fit(tight, counts))]
+    fitted = [s for s in fitted if (s.offloaded >= least).all()] or fitted
+    soonest_s = min(schedule.deadline_s for schedule in fitted)
+    return min(
+        (s for s in fitted if s.deadline_s <= soonest_s * (1 + _NOT_WORTH_IT)),
+        key=lambda s: (cost.sent(cell, s.offloaded).sum(), s.deadline_s),
+    )
 
 
 def _candidates(cell: Cell, offloaded: Array, least: Array) -> Iterator[Array]:
@@ -77,7 +83,10 @@ def _candidates(cell: Cell, offloaded: Array, least: Array) -> Iterator[Array]:
         own_s = np.minimum(window_s, longest_s)
         can_send = cell.max_offload > cell.held
         charged = replace(cell, budget_j=cell.budget_j - cell.tx_power_w * own_s * can_send)
-        _, offloaded = _relax(charged, cell.sample_airtime_s * window_s / own_s, least)
+        airtime_s = cell.sample_airtime_s * window_s / own_s
+        deadline_s, offloaded = _relax(charged, airtime_s, least)
+        _, fewer = _least_edge_s(charged, airtime_s, least, deadline_s * (1 + _NOT_WORTH_IT / 2))
+        yield np.ceil(fewer - _TOLERANCE)
         yield np.ceil(offloaded - _TOLERANCE)
         yield np.rint(offloaded)
         if window_s <= longest_s.min():

@@ -36,9 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
             signal.signal(number, signal.default_int_handler)
     try:
-        from . import commands
-
-        commands.execute(args)
+        _execute(args)
     except (InputError, RunError) as error:
         print(f"mecfl: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -52,6 +50,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"mecfl: {error}", file=sys.stderr)
         return 1
     return 0
+
+
+def _execute(args: argparse.Namespace) -> None:
+    if args.multirun and args.command not in ("run", "plan"):
+        raise InputError("-m sweeps go with `mecfl run` and `mecfl plan`")
+    if args.command == "report":  # it takes folders, not settings
+        from .report.page import report
+
+        print(f"Report: {report(args.overrides)}")
+    else:
+        from .commands import execute
+
+        execute(args)
 
 
 def _parser() -> argparse.ArgumentParser:

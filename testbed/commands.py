@@ -1,6 +1,7 @@
 """From parsed arguments to the work of each command."""
 
 import argparse
+import logging
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -9,16 +10,17 @@ import yaml
 
 from ..common.compose import compose, sweep, validate
 from ..common.config import Config
-from ..common.errors import InputError, RunError
+from ..common.errors import RunError
 from ..server import console
 from ..server.run_folder import claim, new_folder
 from ..server.setup import Setup
+from ..server.summary import read_summary
 from .resume import resumed
+
+_log = logging.getLogger(__name__)
 
 
 def execute(args: argparse.Namespace) -> None:
-    if args.multirun and args.command not in ("run", "plan"):
-        raise InputError("-m sweeps go with `mecfl run` and `mecfl plan`")
     overrides = list(args.overrides)
     if args.command == "invite" and overrides and "=" not in overrides[0]:
         overrides[0] = f"name='{overrides[0]}'"
@@ -52,6 +54,10 @@ def execute(args: argparse.Namespace) -> None:
         ]
         if args.multirun:
             _sweep(args.command, setups, jobs)
+        elif args.command == "reproduce":
+            from .reproduce.command import reproduce
+
+            reproduce(setups[0])
         else:
             _start(args.command, setups[0])
 
@@ -62,7 +68,14 @@ def _start(command: str, setup: Setup) -> None:
             from .plan import plan
 
             plan(setup, folder)
-        elif command == "run":
+        else:
+            _train(command, setup, folder)
+    console.conclude(folder)
+
+
+def _train(command: str, setup: Setup, folder: Path) -> None:
+    try:
+        if command == "run":
             from .run import run
 
             run(setup, folder)
@@ -70,7 +83,14 @@ def _start(command: str, setup: Setup) -> None:
             from .serve import serve
 
             serve(setup, folder)
-    console.conclude(folder)
+    finally:  # a run that ends early has a story too
+        if setup.config.report and read_summary(folder).get("rounds"):
+            from .report.page import report
+
+            try:
+                report([str(folder)])
+            except OSError as error:
+                _log.warning("no report was written: %s", error)
 
 
 def _sweep(command: str, setups: list[Setup], jobs: list[list[str]]) -> None:

@@ -112,5 +112,5 @@ def _round_line(report: Report) -> str:
     measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
     return (
         f"round {report.round}: gamma {report.gamma:.2f}, {report.offloaded} of {samples} samples "
-        f"left to the edge; {report.profile.exposed / samples:.0%} have ever left{measured}"
+        f"left to the edge; {report.profile.exposed / samples:.1%} have ever left{measured}"
     )

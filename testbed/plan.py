@@ -38,7 +38,7 @@ def plan(setup: Setup, out: Path) -> None:
         member.profile = member.profile.model_copy(update={"exposed": int(np.count_nonzero(mask))})
 
     def answers(asked: Plan) -> Iterator[Outcome]:
-        decision = decide(asked.cell, asked.offer)
+        decision = decide(asked.cell, asked.offer, config.train.steps_follow_gamma)
         for i, name in enumerate(asked.cell.names):
             if asked.dropped[i]:
                 yield Outcome("dropped")
@@ -46,7 +46,8 @@ def plan(setup: Setup, out: Path) -> None:
                 yield Outcome("no_energy")
             else:
                 expose(name, asked.history.round, count := int(decision.offloaded[i]))
-                yield Outcome("ok", count, float(decision.gamma[i]), delivered=True)
+                gamma, skipped = float(decision.gamma[i]), int(decision.skipped[i])
+                yield Outcome("ok", count, gamma, delivered=True, skipped=skipped)
 
     with RunFolder(out, "plan") as folder:
         folder.describe(config)

@@ -13,7 +13,7 @@ from .logs import logging_to
 
 def run(setup: Setup, folder: Path) -> None:
     with logging_to(folder / LOG):
-        _check(setup)
+        check(setup)
         if setup.config.runtime.name == "simulation":
             from .simulation import run_simulation
 
@@ -24,7 +24,7 @@ def run(setup: Setup, folder: Path) -> None:
             run_in_process(setup, folder)
 
 
-def _check(setup: Setup) -> None:
+def check(setup: Setup) -> None:
     """Refuse now what would fail once a runtime has started. This also fills the data cache."""
     config = setup.config
     if config.runtime.name == "simulation":

@@ -3,7 +3,7 @@
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from flwr.cli.build import build_fab_from_files
@@ -21,6 +21,7 @@ from .gate import Gate
 from .grid import server_context
 from .link_state import LinkGrid, LinkState
 from .logs import logging_to
+from .report.live import live_page
 from .web import listen, serving
 
 _KEYRING_POLL_S = 0.25
@@ -32,16 +33,15 @@ def serve(setup: Setup, folder: Path) -> None:
     if config.runtime.name != "inprocess":
         raise InputError("runtime= goes with `mecfl run`; a server's devices are real")
     listen(host, config.server.offload_port, "server.offload_port").close()
-    with (
-        logging_to(folder / LOG),
-        listen(host, port, "server.port") as listener,
-        superlink(listener, keyring) as grid,
-    ):
-        invited = ", ".join(sorted(keyring.invited().values())) or "nobody; see `mecfl invite`"
-        say(
-            f"Listening on {address(host, port)}, side channel {config.server.offload_port}. "
-            f"Invited: {invited}"
-        )
+    with ExitStack() as stack:
+        stack.enter_context(logging_to(folder / LOG))
+        listener = stack.enter_context(listen(host, port, "server.port"))
+        grid = stack.enter_context(superlink(listener, keyring))
+        say(f"Listening on {address(host, port)}, side channel {config.server.offload_port}")
+        say(f"Invited: {', '.join(sorted(keyring.invited().values())) or 'nobody yet'}")
+        if page_port := config.server.page_port:
+            link = stack.enter_context(live_page(folder, config.server.page_host, page_port))
+            say(f"Live report: {link}")
         app(grid, server_context(grid, config, folder, keyring.identity))
 
 

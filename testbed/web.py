@@ -26,7 +26,7 @@ def listen(host: str, port: int, setting: str) -> socket.socket:
                 f"port {port} is in use; stop what uses it, or set {setting}"
             ) from None
         raise InputError(
-            f"cannot listen on {address(host, port)} ({error.strerror}); check server.host"
+            f"cannot listen on {address(host, port)} ({error.strerror}); check the host"
         ) from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
