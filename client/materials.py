@@ -41,9 +41,11 @@ def materials(job_json: str, owner_json: str | None) -> Materials:
     mine = f"the device's {source.path.name if source.path else source.name}"
     data = data.aligned(job.spec, mine, "the server's test set")
     is_own = owner is not None and not owner.data.is_public
-    shares = None if is_own else partition(data.y, job.quotas, job.partition, job.seed)
+    quotas = [quota for quota, devices in job.quotas for _ in range(devices)]
+    shares = None if is_own else partition(data.y, quotas, job.partition, job.seed)
 
-    learner = Learner(model, job.train, job.spec, job.seed)
+    where = job.emulation.torch_device if owner is None and job.emulation else "cpu"
+    learner = Learner(model, job.train, job.spec, job.seed, where)
     if learner.layout != job.layout:
         raise InputError(
             f"the device's model ({model.target or model.name}, {len(learner.initial_weights):,} "

@@ -95,6 +95,7 @@ class CellConfig(Section):
     gain_db: Annotated[tuple[GainDb, GainDb], BeforeValidator(_as_range)] | None
     rows: Annotated[list[DeviceRow], Field(min_length=1, max_length=MAX_DEVICES)] | None
     file: UserPath | None
+    torch_device: str
 
 
 class ChannelConfig(Section):
@@ -121,6 +122,7 @@ class CostConfig(Section):
 
 class EdgeConfig(Section):
     cpu_hz: CpuHz
+    torch_device: str
     measure: bool | None
     memory_bytes: Annotated[float, Field(ge=1)]
 
@@ -218,6 +220,7 @@ class StopConfig(Section):
 
 class RuntimeConfig(Section):
     name: Literal["inprocess", "simulation"]
+    workers: Annotated[int, Field(ge=1, le=256)] | None = None
     ray_address: Text | None = None
     host: Text | None = None
 

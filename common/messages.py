@@ -16,6 +16,7 @@ from pydantic import Field, ValidationError
 
 from .. import __version__
 from .config import (
+    MAX_DEVICES,
     DataConfig,
     ModelConfig,
     Name,
@@ -56,6 +57,7 @@ class Emulation(Section):
     model: ModelConfig
     host: str
     authority: str | None
+    torch_device: str
 
 
 class Job(Section):
@@ -70,7 +72,7 @@ class Job(Section):
     weights: int
     public_data: PublicData | None  # for a device that has no data of its own
     partition: PartitionConfig
-    quotas: list[SampleCount]
+    quotas: list[tuple[SampleCount, Annotated[int, Field(ge=1, le=MAX_DEVICES)]]]  # runs of equals
     max_exposure: Share | None
     reuse: bool
     pace: bool
@@ -82,7 +84,7 @@ class Seat(Section):
     """A device's place in the cell, and what it gets if it has nothing of its own."""
 
     name: Name
-    index: Annotated[int, Field(ge=0)]  # in `Job.quotas`; past the end for a newcomer
+    index: Annotated[int, Field(ge=0)]  # of its row; past the end for a newcomer
     samples: SampleCount
     hardware: Hardware
     past: list[tuple[int, int]]  # (round, offloaded), for an emulated device of a resumed run

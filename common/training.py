@@ -37,15 +37,27 @@ def _seeded(seed: int) -> Iterator[None]:
         yield
 
 
-class Learner:
-    """A model's architecture and how it is trained. It has no state, so threads can share it."""
+def torch_device(name: str, setting: str) -> str:
+    try:
+        torch.zeros(1, device=name).item()
+    except Exception:  # torch has a different error for each kind of missing device
+        raise InputError(f"{setting}={name}: torch has no such device here; use cpu") from None
+    return name
 
-    def __init__(self, model: ModelConfig, train: TrainConfig, spec: Spec, seed: int) -> None:
+
+class Learner:
+    """A model's architecture and how it is trained. Threads can share one."""
+
+    def __init__(
+        self, model: ModelConfig, train: TrainConfig, spec: Spec, seed: int, device: str = "cpu"
+    ) -> None:
+        self._device = device
+        self._is_bytes = spec.dtype == "uint8" and spec.mean == (0,) and spec.scale == (255,)
         self._train = train
         self._loss = LOSSES[train.loss]
         per_entry = (-1, *[1] * (len(spec.shape) - 1))
-        self._mean = torch.tensor(spec.mean).reshape(per_entry)
-        self._scale = torch.tensor(spec.scale).reshape(per_entry)
+        self._mean = torch.tensor(spec.mean, device=device).reshape(per_entry)
+        self._scale = torch.tensor(spec.scale, device=device).reshape(per_entry)
         with _seeded(seed):
             self._template = build_model(model, spec.shape, len(spec.classes))
             self._draws_at_random = _probe(self._template, spec)
@@ -69,7 +81,7 @@ class Learner:
         """
         if not len(data):
             return weights
-        model = self._load(weights).train()
+        model = self._load(weights).to(self._device).train()
         if min(len(data), self._train.batch_size) == 1:
             _freeze_batch_statistics(model)
         step = stepper(model, self._train.loss)
@@ -86,7 +98,7 @@ class Learner:
     @torch.no_grad()
     def evaluate(self, weights: Array, data: Dataset) -> tuple[float, float]:
         """Mean loss, and accuracy from 0 to 1."""
-        model = self._load(weights).eval()
+        model = self._load(weights).to(self._device).eval()
         loss, correct = 0.0, 0
         for x, y in self._batches(data, max(self._train.batch_size, data.block_rows // 16)):
             scores = model(x)
@@ -124,14 +136,12 @@ class Learner:
         while start < len(data):
             end = len(data) if len(data) - start <= block + 1 else start + block
             features, labels = data.take(slice(start, end))
-            x = (
-                torch.from_numpy(features)
-                .float()
-                .sub_(self._mean)
-                .div_(self._scale)
-                .clamp_(-CLIP, CLIP)
-            )
-            y = torch.from_numpy(labels.astype(np.int64))
+            x = torch.from_numpy(features).to(self._device).float()
+            if self._is_bytes:  # the same, in one pass and not three
+                x.div_(self._scale)
+            else:
+                x.sub_(self._mean).div_(self._scale).clamp_(-CLIP, CLIP)
+            y = torch.from_numpy(labels.astype(np.int64)).to(self._device)
             cuts = list(range(size, len(y) - (size > 1), size))
             yield from zip(x.tensor_split(cuts), y.tensor_split(cuts), strict=True)
             start = end
@@ -146,7 +156,11 @@ class Learner:
 
 
 def _flatten(model: nn.Module) -> Array:
-    return torch.cat([tensor.flatten().float() for tensor in model.state_dict().values()]).numpy()
+    return (
+        torch.cat([tensor.flatten().float() for tensor in model.state_dict().values()])
+        .cpu()
+        .numpy()
+    )
 
 
 def _freeze_batch_statistics(model: nn.Module) -> None:

@@ -39,6 +39,7 @@ cell:
   gain_db: null           # replaces distance_m and shadowing_db
   rows: null              # one entry a device instead of draws: see cell/listed.yaml
   file: null              # the same as a table; it comes before rows
+  torch_device: cpu       # where emulated devices train, such as cuda
 
 channel:
   tx_power_w: 0.2
@@ -47,6 +48,7 @@ channel:
 
 edge:
   cpu_hz: 16e9
+  torch_device: cpu       # where the edge trains and tests, such as cuda
   measure: null           # true replaces cpu_hz by the measured speed; null: once a calibrated device is in
   memory_bytes: 4e9       # `mecfl server` holds at most this much of devices' samples
 

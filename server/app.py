@@ -3,6 +3,7 @@
 import json
 import shlex
 from contextlib import ExitStack, closing
+from itertools import groupby
 from pathlib import Path
 
 from flwr.app import Context
@@ -15,7 +16,7 @@ from ..common.data.dataset import CLIP, Dataset, Spec
 from ..common.data.load import test_set
 from ..common.errors import RunError
 from ..common.messages import Emulation, Job
-from ..common.training import Learner
+from ..common.training import Learner, torch_device
 from . import checkpoint, console
 from .edge import Edge
 from .gauge import Gauge
@@ -52,7 +53,8 @@ def load(config: Config, *, emulated: bool) -> tuple[Dataset, Spec, Learner]:
     """The test set, which is all the data that the server reads, and the model that fits it."""
     test = test_set(config.data, hold_out=emulated)
     spec = test.spec()
-    return test, spec, Learner(config.model, config.train, spec, config.seed)
+    where = torch_device(config.edge.torch_device, "edge.torch_device")
+    return test, spec, Learner(config.model, config.train, spec, config.seed, where)
 
 
 def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
@@ -77,7 +79,11 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
         else:
             at = Endpoint.for_emulation(config.runtime.host)
             emulation = Emulation(
-                data=config.data, model=config.model, host=at.host, authority=at.authority
+                data=config.data,
+                model=config.model,
+                host=at.host,
+                authority=at.authority,
+                torch_device=config.cell.torch_device,
             )
         port = stack.enter_context(side_channel(intake, at))
         edge = stack.enter_context(closing(Edge(intake, learner, setup.policy, config.seed)))
@@ -132,7 +138,9 @@ def _job(
         weights=len(learner.initial_weights),
         public_data=config.data.name if config.data.is_public else None,
         partition=config.partition,
-        quotas=[row.samples or 0 for row in setup.rows],
+        quotas=[
+            (quota, len(list(rows))) for quota, rows in groupby(r.samples or 0 for r in setup.rows)
+        ],
         max_exposure=config.offload.max_exposure,
         reuse=bool(config.offload.reuse),
         pace=config.pace,

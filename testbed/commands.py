@@ -3,6 +3,7 @@
 import argparse
 import logging
 import sys
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from ..server.run_folder import claim, new_folder
 from ..server.setup import Setup
 from ..server.summary import read_summary
 from .resume import resumed
+from .workers import Workers
 
 _log = logging.getLogger(__name__)
 
@@ -52,33 +54,35 @@ def execute(args: argparse.Namespace) -> None:
             Setup.of(resumed(config, job, args.command) if config.resume else config)
             for config, job in zip(configs, jobs, strict=True)
         ]
-        if args.multirun:
-            _sweep(args.command, setups, jobs)
-        elif args.command == "reproduce":
-            from .reproduce.command import reproduce
+        with closing(Workers()) as workers:
+            if args.multirun:
+                _sweep(args.command, setups, jobs, workers)
+            elif args.command == "reproduce":
+                from .reproduce.command import reproduce
 
-            reproduce(setups[0])
-        else:
-            _start(args.command, setups[0])
+                reproduce(setups[0], workers)
+            else:
+                _start(args.command, setups[0], workers)
 
 
-def _start(command: str, setup: Setup) -> None:
+def _start(command: str, setup: Setup, workers: Workers) -> None:
     with claim(setup.config) as folder:
         if command == "plan":
             from .plan import plan
 
             plan(setup, folder)
         else:
-            _train(command, setup, folder)
+            _train(command, setup, folder, workers)
     console.conclude(folder)
 
 
-def _train(command: str, setup: Setup, folder: Path) -> None:
+def _train(command: str, setup: Setup, folder: Path, workers: Workers) -> None:
     try:
         if command == "run":
+            started = workers.for_run(setup)  # they import torch while this process does
             from .run import run
 
-            run(setup, folder)
+            run(setup, folder, started)
         else:
             from .serve import serve
 
@@ -93,7 +97,7 @@ def _train(command: str, setup: Setup, folder: Path) -> None:
                 _log.warning("no report was written: %s", error)
 
 
-def _sweep(command: str, setups: list[Setup], jobs: list[list[str]]) -> None:
+def _sweep(command: str, setups: list[Setup], jobs: list[list[str]], workers: Workers) -> None:
     """Run n goes to the subfolder n, unless the sweep gives each run its own folder."""
     outs = [setup.config.resume or setup.config.out for setup in setups]
     if None in outs or len(set(outs)) < len(outs):
@@ -103,7 +107,11 @@ def _sweep(command: str, setups: list[Setup], jobs: list[list[str]]) -> None:
     for number, (setup, job, out) in enumerate(zip(setups, jobs, outs, strict=True)):
         console.say(f"#{number}: {' '.join(job)}")
         try:
-            _start(command, replace(setup, config=setup.config.model_copy(update={"out": out})))
+            _start(
+                command,
+                replace(setup, config=setup.config.model_copy(update={"out": out})),
+                workers,
+            )
         except RunError as error:
             print(f"mecfl: {error}", file=sys.stderr)
             failed += 1

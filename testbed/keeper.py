@@ -1,6 +1,6 @@
 """The parent of a simulation's processes. It ends them all when its standard input ends.
 
-That happens however the command dies, `kill -9` included. Usage: keeper NODES WORK_FOLDER
+That happens however the command dies, `kill -9` included. Usage: keeper FEDERATION FOLDER
 """
 
 import ctypes
@@ -20,7 +20,7 @@ _PR_SET_CHILD_SUBREAPER = 36
 _POLL_S = 0.05
 
 
-def main(nodes: int, work: Path) -> None:
+def main(federation: str, work: Path) -> None:
     if sys.platform == "linux":  # orphans stay our descendants, where we can find them
         ctypes.CDLL(None).prctl(_PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
     released = threading.Event()
@@ -31,13 +31,13 @@ def main(nodes: int, work: Path) -> None:
 
     threading.Thread(target=await_release, daemon=True).start()
     try:
-        _simulate(nodes, work, released)
+        _simulate(federation, work, released)
     finally:
         _end_descendants()
         shutil.rmtree(work, ignore_errors=True)
 
 
-def _simulate(nodes: int, work: Path, released: threading.Event) -> None:
+def _simulate(federation: str, work: Path, released: threading.Event) -> None:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     (work / "flwr").mkdir()
@@ -58,7 +58,6 @@ def _simulate(nodes: int, work: Path, released: threading.Event) -> None:
         and not (run and run.poll() is not None)
     ):
         if run is None and _is_listening(port):
-            federation = f"num-supernodes={nodes} client-resources-num-cpus=1"
             run = start(
                 "flwr", "run", "app", "mecfl", "--stream", "--federation-config", federation
             )
@@ -80,4 +79,4 @@ def _end_descendants() -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), Path(sys.argv[2]))
+    main(sys.argv[1], Path(sys.argv[2]))

@@ -5,13 +5,15 @@ from pathlib import Path
 
 from ..common.data.load import training_set
 from ..common.errors import InputError
+from ..common.training import torch_device
 from ..server.app import load
 from ..server.run_folder import LOG
 from ..server.setup import Setup
 from .logs import logging_to
+from .workers import Worker
 
 
-def run(setup: Setup, folder: Path) -> None:
+def run(setup: Setup, folder: Path, workers: list[Worker]) -> None:
     with logging_to(folder / LOG):
         check(setup)
         if setup.config.runtime.name == "simulation":
@@ -21,7 +23,7 @@ def run(setup: Setup, folder: Path) -> None:
         else:
             from .inprocess import run_in_process
 
-            run_in_process(setup, folder)
+            run_in_process(setup, folder, workers)
 
 
 def check(setup: Setup) -> None:
@@ -34,5 +36,6 @@ def check(setup: Setup) -> None:
             )
         if config.pace:
             raise InputError("pace=true needs every device at once; use it with runtime=inprocess")
+    torch_device(config.cell.torch_device, "cell.torch_device")
     _, spec, _ = load(config, emulated=True)
     training_set(config.data, hold_out=True).aligned(spec, "the training set", "the test set")

@@ -19,6 +19,7 @@ from ..server.run_folder import LOG, RunFolder
 from ..server.setup import Setup
 from ..server.summary import read_summary
 from .bundle import pyproject
+from .workers import python_path
 
 _POLL_S = 0.1
 
@@ -27,20 +28,18 @@ def run_simulation(setup: Setup, folder: Path) -> None:
     config = setup.config
     with RunFolder(folder, "run") as before:  # a resumed run's summary now says "running" again
         shown = len(before.rounds)
-    # Ray's socket paths may have about 100 characters, which a user's TMPDIR can exceed.
-    work = Path(tempfile.mkdtemp(prefix="mecfl-", dir="/tmp" if os.name == "posix" else None))
-    (work / "app").mkdir()
     app = pyproject(config=config.model_dump_json(), folder=str(folder))
-    (work / "app" / "pyproject.toml").write_text(app, encoding="utf-8")
-    (work / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
-
+    work, env = prepare_work_folder(app, config.runtime.ray_address)
+    federation = f"num-supernodes={len(setup.rows)} client-resources-num-cpus=1"
+    if config.cell.torch_device != "cpu":  # Ray hides the GPU from a worker that asks for none
+        federation += " client-resources-num-gpus=0.125"
     with (folder / LOG).open("ab") as log:
         keeper = subprocess.Popen(
-            [sys.executable, "-P", "-m", "mecfl.testbed.keeper", str(len(setup.rows)), str(work)],
+            [sys.executable, "-P", "-m", "mecfl.testbed.keeper", federation, str(work)],
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
-            env=_environment(work, config.runtime.ray_address),
+            env=env,
             start_new_session=True,  # Ctrl-C comes to us, and we end the keeper
         )
     try:
@@ -74,8 +73,14 @@ def _follow(
             time.sleep(_POLL_S)
 
 
-def _environment(work: Path, ray_address: str | None) -> dict[str, str]:
-    return os.environ | {
+def prepare_work_folder(app: str, ray_address: str | None) -> tuple[Path, dict[str, str]]:
+    """A folder for the keeper, and an environment in which Flower and Ray contact nobody."""
+    # Ray's socket paths may have about 100 characters, which a user's TMPDIR can exceed.
+    work = Path(tempfile.mkdtemp(prefix="mecfl-", dir="/tmp" if os.name == "posix" else None))
+    (work / "app").mkdir()
+    (work / "app" / "pyproject.toml").write_text(app, encoding="utf-8")
+    (work / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
+    return work, os.environ | {
         "HOME": str(work),
         "FLWR_HOME": str(work / "flwr"),
         "RAY_TMPDIR": str(work),
@@ -90,6 +95,6 @@ def _environment(work: Path, ray_address: str | None) -> dict[str, str]:
         # What the private HOME, or an environment that is not activated, would hide.
         "MECFL_HOME": str(cache_home()),
         "PYTHONUSERBASE": site.getuserbase(),
-        "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path),
+        "PYTHONPATH": python_path(),
         "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
     }

@@ -7,6 +7,7 @@ from ...server.console import say
 from ...server.run_folder import LOG, new_folder
 from ...server.setup import Setup
 from ..run import check
+from ..workers import Workers
 from .claims import claims
 from .figures import figures, write
 from .study import conduct
@@ -14,12 +15,12 @@ from .study import conduct
 _HEADS = ["Figure", "Claim", "Verdict", "Evidence", "Why not"]
 
 
-def reproduce(setup: Setup) -> None:
+def reproduce(setup: Setup, workers: Workers) -> None:
     if setup.config.resume:
         raise InputError("`mecfl reproduce` is not resumed; run it again with a new out=")
     check(setup)
     folder = new_folder(setup.config.out)
-    study = conduct(setup, folder / "runs")
+    study = conduct(setup, folder / "runs", workers)
     for figure in figures(study):
         write(figure, folder)
 

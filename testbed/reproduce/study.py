@@ -20,6 +20,7 @@ from ...server.run_folder import claim
 from ...server.setup import Setup
 from ..report.runs import Run
 from ..run import run
+from ..workers import Workers
 
 DELTAS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
 GAMMAS = (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -53,7 +54,7 @@ class Study:
         return np.maximum(self.swept(runs, "time_s", device), at_edge_s)
 
 
-def conduct(setup: Setup, folder: Path) -> Study:
+def conduct(setup: Setup, folder: Path, workers: Workers) -> Study:
     rows = sorted(setup.rows, key=lambda row: row.gain_db)
     if len(rows) < 2:
         raise InputError("the figures compare two devices, so the cell needs at least two")
@@ -72,7 +73,7 @@ def conduct(setup: Setup, folder: Path) -> Study:
     ):
         one = Setup.of(Config.model_validate(base | jobs[name] | {"out": folder / name}))
         with claim(one.config) as path, contextlib.redirect_stdout(io.StringIO()):
-            run(one, path)
+            run(one, path, workers.for_run(one))
         if not console.is_terminal:
             print(f"[{'#' * number:<{len(jobs)}}] {number}/{len(jobs)} {name}", flush=True)
 

@@ -153,6 +153,7 @@ def test_sweeps_and_reruns(mecfl):
         ("model=mlp model.hidden=0", "model.hidden=0"),
         ("model._target_=no.Such", "model._target_=no.Such: No module named 'no'"),
         ("model=torchvision model.arch=fcn_resnet50", "model.arch=fcn_resnet50: must be one of"),
+        ("edge.torch_device=cuda:99", "edge.torch_device=cuda:99: torch has no such device"),
         ("resume=nowhere", "there is no run to continue"),
     ],
 )

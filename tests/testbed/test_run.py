@@ -7,13 +7,15 @@ import threading
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import yaml
-from harness import Result, write_documented_files, write_flowers
+from harness import Result, until, write_documented_files, write_flowers
 
 from mecfl.common.training import Learner
 from mecfl.server.intake import Intake
 from mecfl.testbed.inprocess import InProcessGrid
+from mecfl.testbed.workers import Worker
 
 FAULTS = "channel=rayleigh dropout=0.1 straggle.probability=0.1 cell.devices=4 stop.epsilon=null"
 
@@ -49,8 +51,8 @@ def test_samples_travel_only_over_the_side_channel(mecfl, monkeypatch):
     sizes, collected = [], []
     deliver, collect = InProcessGrid._deliver, Intake.collect
 
-    def weigh(grid, message):
-        reply = deliver(grid, message)
+    def weigh(*args):
+        reply = deliver(*args)
         sizes.append(sum(record.count_bytes() for record in reply.content.values()))
         return reply
 
@@ -71,6 +73,19 @@ def test_the_edge_trains_while_the_devices_do(mecfl, monkeypatch):
     both, fit = threading.Barrier(2, timeout=60), Learner.fit
     monkeypatch.setattr(Learner, "fit", lambda *args: (both.wait(), fit(*args))[1])
     assert mecfl("run cell.devices=1 rounds=1").rounds[0]["edge_samples"] > 0
+
+
+def test_the_number_of_workers_changes_nothing(mecfl, monkeypatch):
+    served, call, start = [], Worker.call, Worker.__init__
+    monkeypatch.setattr(
+        Worker, "__init__", lambda w: (start(w), until(lambda: w.is_ready), None)[2]
+    )
+    monkeypatch.setattr(Worker, "call", lambda *args: served.append(call(*args)) or served[-1])
+    line = "run rounds=4 offload.max_exposure=0.6"
+    mecfl(line, "runtime.workers=3").assert_same_as(mecfl(line, "runtime.workers=1"))
+    assert len(served) > 4
+    assert all(served)
+    assert psutil.Process().children() == []
 
 
 def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):

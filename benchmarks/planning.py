@@ -1,0 +1,61 @@
+"""How long plans and other quick commands take: python benchmarks/planning.py"""
+
+import timeit
+from functools import partial
+
+import numpy as np
+from measuring import measure, row, scratch
+from slsqp import solve
+
+from mecfl.common.cost import Cell
+from mecfl.server.shortest_round import shortest_round
+
+
+def papers_cell(devices: int) -> Cell:
+    """The band and the edge's CPU grow with the cell."""
+    draw, each = np.random.default_rng(0), partial(np.full, devices)
+    return Cell(
+        names=each(""),
+        samples=each(1200),
+        max_offload=each(1200),
+        held=each(0),
+        rate_bps=draw.uniform(2.7, 12, devices) * 20e6 * devices / 50,
+        cpu_hz=draw.uniform(1.2e9, 1.5e9, devices),
+        min_hz=each(0.0),
+        budget_j=draw.uniform(45, 60, devices),
+        tx_power_w=each(0.2),
+        cycles_per_sample=each(785 * 6000.0),
+        capacitance=each(1e-26),
+        sample_bytes=785,
+        model_bytes=31_400,
+        edge_s_per_sample=785 * 6000 / 16e9 * 50 / devices,
+    )
+
+
+row("Solver", "Devices", "Solving (ms)", "Round time (s)")
+for devices in (50, 1000, 10_000, 100_000):
+    cell = papers_cell(devices)
+    seconds = min(timeit.repeat(partial(shortest_round, cell), number=1, repeat=5))
+    row("mecfl", devices, round(1000 * seconds), f"{shortest_round(cell)[0].deadline_s:.4f}")
+started = timeit.default_timer()
+time_s = solve(papers_cell(50))
+row("SciPy's SLSQP", 50, round(1000 * (timeit.default_timer() - started)), f"{time_s:.4f}")
+
+run = scratch()
+measure("mecfl", "run", "cell.devices=50", "rounds=50", "stop.epsilon=null", f"out={run}")
+row("Command", "Whole process (s)")
+for line in (
+    "--help",
+    "plan",
+    "plan experiment=paper",
+    "plan experiment=paper policy=optimal",
+    "report",
+):
+
+    def arguments(line: str = line) -> list[object]:
+        return [*line.split(), *{"--help": [], "report": [run]}.get(line, [f"out={scratch()}"])]
+
+    row(
+        f"`mecfl {line}`",
+        float(np.median([measure("mecfl", *arguments()).seconds for _ in range(5)])),
+    )

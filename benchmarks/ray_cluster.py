@@ -1,0 +1,62 @@
+"""A simulation on two Ray nodes, each in a network namespace of its own. Needs Linux and root."""
+
+import os
+import subprocess
+from contextlib import ExitStack
+
+import psutil
+from measuring import SCRATCH, column, measure, row, scratch
+
+HEAD, WORKER = (f"mecfl-{role}-{os.getpid()}" for role in ("head", "worker"))
+ADDRESS = {HEAD: "10.77.0.1", WORKER: "10.77.0.2"}  # on a link that joins only the two
+JOB = ["rounds=5", "report=false"]
+
+(SCRATCH / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
+os.environ |= {"HOME": str(SCRATCH), "RAY_TMPDIR": str(SCRATCH), "RAY_USAGE_STATS_ENABLED": "0"}
+
+
+def ip(line: str) -> str:
+    return subprocess.run(["ip", *line.split()], check=True, capture_output=True, text=True).stdout
+
+
+def remove(namespace: str) -> None:
+    for pid in ip(f"netns pids {namespace}").split():
+        if psutil.pid_exists(int(pid)):
+            psutil.Process(int(pid)).kill()
+    ip(f"netns delete {namespace}")
+
+
+def sent_by_worker() -> int:
+    return int(ip(f"netns exec {WORKER} cat /sys/class/net/link0/statistics/tx_bytes"))
+
+
+with ExitStack() as stack:
+    for namespace in ADDRESS:
+        ip(f"netns add {namespace}")
+        stack.callback(remove, namespace)
+    ip(f"link add link0 netns {HEAD} type veth peer link0 netns {WORKER}")
+    for namespace, address in ADDRESS.items():
+        for line in (f"address add {address}/24 dev link0", "link set link0 up", "link set lo up"):
+            ip(f"-n {namespace} {line}")
+        role = (
+            "--head --include-dashboard=false"
+            if namespace == HEAD
+            else f"--address={ADDRESS[HEAD]}:6379"
+        )
+        start = (
+            f"ip netns exec {namespace} ray start {role} --node-ip-address={address} --num-cpus=1"
+        )
+        measure(*start.split())
+
+    before, out, local = sent_by_worker(), scratch(), scratch()
+    cluster = (
+        f"runtime=simulation runtime.ray_address={ADDRESS[HEAD]}:6379 runtime.host={ADDRESS[HEAD]}"
+    )
+    measure("ip", "netns", "exec", HEAD, "mecfl", "run", *JOB, *cluster.split(), f"out={out}")
+    row("Samples offloaded (MB)", sum(column(out, "sent_bytes")) / 1e6)
+    row("Sent by the second node (MB)", (sent_by_worker() - before) / 1e6)
+
+measure("mecfl", "run", *JOB, f"out={local}")
+for name in ("devices.csv", "model.pt"):
+    assert (out / name).read_bytes() == (local / name).read_bytes(), f"{name} differs"
+row("Records and model", "the same as in one process")
