@@ -18,7 +18,8 @@ print(seconds, [line.split()[1] for line in open("/proc/self/status") if "VmHWM"
 
 row("Devices sharing MNIST", "A round (s)", "For each device (ms)", "Peak memory (MB)")
 for devices in (50, 500, 5000):
-    job = f"experiment=paper cell.devices={devices} rounds={12 if devices == 50 else 4} stop.epsilon=null report=false"
+    job = f"experiment=paper cell.devices={devices} rounds={12 if devices == 50 else 4}"
+    job += " stop.epsilon=null report=false"
     run = measure(
         "mecfl",
         "run",

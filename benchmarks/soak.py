@@ -12,7 +12,8 @@ ROUNDS, CAP, MOST_S = 300, 0.3, 1200
 draw, net, started = random.Random(0), Network(), time.monotonic()
 devices = {f"d{index:02}": net.device(f"d{index:02}") for index in range(4)}
 server, out = net.server(
-    f"cell.devices=4 rounds={ROUNDS} offload.max_exposure={CAP} deadline.seconds=4 cost.cycles_per_byte=500"
+    f"cell.devices=4 rounds={ROUNDS} offload.max_exposure={CAP} "
+    "deadline.seconds=4 cost.cycles_per_byte=500"
 )
 faults, resident_mb = Counter(), {}
 

@@ -10,6 +10,7 @@ import numpy as np
 from flwr.app import ConfigRecord
 
 from ..common import cost
+from ..common.config import MAX_DEVICES
 from ..common.cost import Array, Cell
 from ..common.data.dataset import Dataset
 from ..common.files import state_home
@@ -26,6 +27,8 @@ from .hardware.metering import metered
 from .ledger import DiskLedger, Ledger, RunLedger
 from .materials import Materials
 from .uplink import Uplink
+
+_BACKGROUND = ThreadPoolExecutor(MAX_DEVICES, "uplink")  # it starts only the threads that it needs
 
 
 class Device:
@@ -146,11 +149,9 @@ class Device:
             upload_s = cost.upload_s(cell, offer.upload_share)[0]
             offload_s = cost.offload_s(cell, decision.offloaded, offer.offload_share)[0]
 
-        background = ThreadPoolExecutor(1, "uplink")
-        sending = background.submit(
+        sending = _BACKGROUND.submit(
             self._uplink.send, order.ticket, header, unsent, offload_s, order.timeout_s
         )
-        background.shutdown(wait=False)
         train_s = cost.train_s(cell, decision.offloaded + decision.skipped, decision.gamma)[0]
         with self._pacer(gamma, train_s, order.slowdown) as pacer:
             draw = generator(self._job.seed, "train", self._seat.name, order.round)

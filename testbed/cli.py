@@ -1,11 +1,13 @@
 """The `mecfl` command. Each subcommand imports only what it needs, so that `plan` starts fast."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from .. import __version__
@@ -22,6 +24,16 @@ COMMANDS = {
     "reproduce": "the paper's figures, and a verdict on each of its claims",
 }
 INTERRUPTED = 130
+
+
+def script() -> None:
+    """The installed command."""
+    gc.set_threshold(100_000)  # the default spends a fifth of torch's import on collecting
+    status = main()
+    with suppress(OSError):
+        sys.stdout.flush()
+    # All is saved. Unloading torch takes long, and paced threads would sleep to their round's end.
+    os._exit(status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,10 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"mecfl: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
-        print("mecfl: interrupted", file=sys.stderr, flush=True)
-        os._exit(INTERRUPTED)  # all is saved; paced devices would sleep on to their round's end
+        print("mecfl: interrupted", file=sys.stderr)
+        return INTERRUPTED
     except BrokenPipeError:  # as in `mecfl plan --cfg job | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         print(f"mecfl: {error}", file=sys.stderr)

@@ -3,6 +3,7 @@
 They exchange pickles with their parent over private pipes, and end when those close.
 """
 
+import gc
 import os
 import pickle
 import subprocess
@@ -87,6 +88,7 @@ def python_path() -> str:
 def _work() -> None:
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # a user's model may print
+    gc.set_threshold(100_000)
     from ..client.app import app
 
     answers.write(b"!")
