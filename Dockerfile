@@ -16,9 +16,9 @@ COPY . /tmp/mecfl
 RUN pip install --no-deps /tmp/mecfl \
     && install /tmp/mecfl/scripts/compose-server /usr/local/bin/ \
     && rm -r /tmp/mecfl \
-    && useradd --create-home --uid 1000 mecfl \
+    && echo mecfl:x:1000:1000::/home/mecfl:/bin/sh >> /etc/passwd \
     && install -d -o mecfl -m 700 /state \
-    && install -d -o mecfl /work
+    && install -d -o mecfl /home/mecfl /work
 
 ENV MECFL_HOME=/state
 USER mecfl
