@@ -15,7 +15,7 @@ from ..common.cost import Array
 from ..common.data.dataset import Dataset
 from ..common.errors import InputError
 from ..common.files import write_atomically
-from ..common.tables import column_key
+from ..common.tables import column_keys
 
 _HEADER = b"mecfl exposure 1\n"  # then one little-endian 64-bit fingerprint for each sample
 
@@ -76,13 +76,12 @@ class DiskLedger:
 
 def _fingerprints(data: Dataset) -> Array:
     """A hash of each sample's features. Equal samples are told apart by their count so far."""
-    by_name = (
-        np.argsort([column_key(name) for name in data.columns]) if data.columns else slice(None)
-    )
+    # As the owner's file has them, and never in an order that a server asks for.
+    by_name = np.argsort(column_keys(data.columns)) if data.columns else slice(None)
     seen: Counter[int] = Counter()
     fingerprints = np.empty(len(data), dtype="<u8")
     for block in data.blocks():
-        for index, features in enumerate(data.take(block)[0][:, by_name], block.start):
+        for index, features in enumerate(data.x[data.rows[block]][:, by_name], block.start):
             digest = int.from_bytes(hashlib.blake2b(features.tobytes(), digest_size=8).digest())
             fingerprints[index] = (digest + seen[digest]) % 2**64
             seen[digest] += 1

@@ -39,15 +39,16 @@ class Uplink:
         """Stream `data`, spread over `over_s` seconds. Gives the time that it took, or None."""
         started = time.monotonic()
         for pause_s in (*_RETRY_AFTER_S, None):
-            left_s = timeout_s and timeout_s - (time.monotonic() - started)
+            attempted = time.monotonic()
+            left_s = timeout_s and timeout_s - (attempted - started)
             try:
                 with self._channel() as channel:
                     pieces = self._pieces(header, data, over_s)
                     OffloadStub(channel).Upload(pieces, left_s, [(TICKET_KEY, ticket)])
-                return time.monotonic() - started
+                return time.monotonic() - attempted
             except grpc.RpcError as error:
                 if error.code() == grpc.StatusCode.ALREADY_EXISTS:  # only the receipt was lost
-                    return time.monotonic() - started
+                    return time.monotonic() - attempted
                 if error.code() != grpc.StatusCode.UNAVAILABLE or pause_s is None:
                     _log.warning("the offload to %s failed: %s", self.address, error.details())
                     break

@@ -57,7 +57,7 @@ def _read(path: Path) -> list[DeviceRow]:
     table = Table(path, ["name", *_NUMBERS])
     if unused := [key for key in table.columns if key not in DeviceRow.model_fields]:
         _log.warning("%s: mecfl does not use the column %s", path, ", ".join(unused))
-    numbers = [*_NUMBERS, "samples"] if "samples" in table.columns else _NUMBERS
+    table.numeric = numbers = [*_NUMBERS, "samples"] if "samples" in table.columns else _NUMBERS
     rows: list[DeviceRow] = []
     for line, cells in table.rows():
         if len(rows) == MAX_DEVICES:

@@ -50,6 +50,7 @@ class Channel:
 def read_log(path: Path) -> list[float]:
     """RSRP in dBm, the first reading of each distinct timestamp. A gap repeats the last value."""
     table = Table(path, ["timestamp", "rsrp"])
+    table.numeric = ["rsrp"]
     readings: dict[str, float | None] = {}
     for line, cells in table.rows():
         if not cells["timestamp"]:

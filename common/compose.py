@@ -25,6 +25,7 @@ from .tables import text_encoding
 
 CONF = Path(__file__).parent.parent / "conf"
 MAX_SWEEP = 10_000
+_TEXT_KEY = re.compile(r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host)")
 _GROUPS = sorted(path.name for path in CONF.iterdir() if path.is_dir())
 
 Schema = TypeVar("Schema", bound=BaseModel)
@@ -96,6 +97,8 @@ def _parse(line: str) -> Override:
     """Hydra's grammar refuses many characters that paths have. Such a value is taken as text."""
     key, equals, value = line.partition("=")
     quoted = "{}='{}'".format(key, value.replace("'", "\\'"))
+    if _TEXT_KEY.fullmatch(key) and re.fullmatch(r"[\d_.eE+-]+", value):
+        line = quoted  # the folder 0.10 is not the number 0.1
     for attempt in [line, quoted] if equals and not value.startswith(("[", "{")) else [line]:
         try:
             return OverridesParser.create().parse_override(attempt)

@@ -17,9 +17,11 @@ from .errors import InputError
 _HEADER_WITHIN = 50  # lines; a title may stand above the header
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,200 is 1200 or 1.2
+# A whole word above ASCII, a byte that Windows-1252 lacks, or an accented letter in UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
 _NUMBER = {
     mark: re.compile(
-        rf"[+-]?(\d+|\d{{1,3}}((\{other}|{_GROUPING})\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?"
+        rf"[+-]?(\d+|[1-9]\d{{0,2}}((\{other}|{_GROUPING})\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
@@ -30,6 +32,16 @@ _log = logging.getLogger(__name__)
 def column_key(name: str) -> str:
     """A header as it is matched: `Budget (J)`, ` budget j` and `budget_j` are the same."""
     return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def column_keys(titles: Sequence[str]) -> list[str]:
+    """Symbols count after all where nothing else tells columns apart, as in `CD4+` and `CD4-`."""
+    keys = [column_key(title) for title in titles]
+    uses = Counter(keys)
+    return [
+        key if key and uses[key] == 1 else title.casefold()
+        for key, title in zip(keys, titles, strict=True)
+    ]
 
 
 def text_encoding(path: Path) -> str:
@@ -43,17 +55,29 @@ def text_encoding(path: Path) -> str:
                 return "utf-16"
             if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
                 raise InputError(f"{path} is a workbook or an archive; save it as CSV")
-            if b"\0" in start:
+            if start.count(0) > len(start) // 4:
                 return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
             blocks = itertools.chain([start], iter(lambda: file.read(2**20), b""))
             for _ in codecs.iterdecode(blocks, "utf-8"):
                 pass
     except UnicodeDecodeError:
-        _log.warning("%s is not UTF-8, so it is read as Windows-1252", path)
-        return "cp1252"
+        return _code_page(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     return "utf-8-sig"
+
+
+def _code_page(path: Path) -> str:
+    """Windows-1252, unless the bytes speak against it: then any reading would be a guess."""
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            if _NOT_WESTERN.search(line):
+                raise InputError(
+                    f"{path}, line {number}: the text is neither all UTF-8 nor Western European. "
+                    "Save it as UTF-8 or, for a data table, set data.encoding"
+                )
+    _log.warning("%s is not UTF-8, so it is read as Windows-1252", path)
+    return "cp1252"
 
 
 class Table:
@@ -63,15 +87,20 @@ class Table:
         self.path = path
         self._encoding = encoding or text_encoding(path)
         self._delimiter, self._header_line, titles = self._find_header(required)
-        self._header = [column_key(title) for title in titles]
+        self._header = [key or f" {n}" for n, key in enumerate(column_keys(titles))]
         self.titles = dict(zip(self._header, titles, strict=True))  # as the user wrote them
-        self.columns = [key for key in self._header if key]
+        self.columns = [key for key in self._header if self.titles[key]]
+        self.unnamed = [key for key in self._header if not self.titles[key]]
+        self.numeric: Sequence[str] = self.columns  # only these say what the decimal mark is
         if twice := [key for key, count in Counter(self.columns).items() if count > 1]:
             raise self.error(self._header_line, twice[0], "two columns have this name")
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         """Each row that is not empty: its line number, and its trimmed cells by column key."""
+        before = 0
         for line, cells in self._lines(self._delimiter):
+            if (first := before + 1) < (before := line) and line > self._header_line:
+                self._check_not_rows(first, cells)
             if line <= self._header_line or not any(cells):
                 continue
             if any(cells[len(self._header) :]):
@@ -113,6 +142,12 @@ class Table:
     def error(self, line: int, column: str, problem: str) -> InputError:
         return InputError(f"{self.path}, line {line}, column {self.titles[column]}: {problem}")
 
+    def _check_not_rows(self, line: int, cells: list[str]) -> None:
+        """A value may span lines, but a stray quote must not swallow the rows after it."""
+        inside = (part for cell in cells for part in cell.splitlines()[1:])
+        if any(part.count(self._delimiter) >= len(self.columns) - 1 for part in inside):
+            raise InputError(f"{self.path}, line {line}: a quote opens here, and is not closed")
+
     def _only_reading(self, line: int, column: str, text: str, whole: bool) -> str:
         """The decimal mark of a number in a file where no other number settles it."""
         if not _EITHER_WAY.fullmatch(text):
@@ -129,7 +164,7 @@ class Table:
     @cached_property
     def _decimal_mark(self) -> str | None:
         for _, row in self.rows():
-            for text in row.values():
+            for text in map(row.__getitem__, self.numeric):
                 marks = [mark for mark in ".," if mark in text and _NUMBER[mark].fullmatch(text)]
                 if marks and not _EITHER_WAY.fullmatch(text):
                     return marks[0]
@@ -139,7 +174,7 @@ class Table:
         closest: set[str] = set()
         for delimiter in ",;\t|":
             for line, cells in itertools.islice(self._lines(delimiter), _HEADER_WITHIN):
-                keys = [column_key(cell) for cell in cells]
+                keys = column_keys(cells)
                 if set(required) <= set(keys):
                     return delimiter, line, cells
                 closest = max(closest, set(required) & set(keys), key=len)

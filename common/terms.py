@@ -151,4 +151,7 @@ def balanced_offload(
         within_held = lead_s / (local_s + own_s_per_sample)
         beyond_held = (lead_s + cell.held * air_s) / (local_s + own_s_per_sample + air_s)
     offloaded = np.nan_to_num(np.fmin(within_held, beyond_held))
-    return np.clip(offloaded, 0, offload_limit(cell, offload_share))
+    # The equation knows no budget. Sending may take half of it, so that gamma can fit the rest.
+    spare_s = np.maximum(cell.budget_j / cell.tx_power_w - cost.upload_s(cell, upload_share), 0)
+    payable = cell.held + np.floor(spare_s / 2 / air_s)
+    return np.clip(offloaded, 0, np.minimum(offload_limit(cell, offload_share), payable))

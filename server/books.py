@@ -45,7 +45,8 @@ def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> Rou
     radio_j = cost.radio_j(cell, offloaded, offer.offload_share, offer.upload_share)
     energy_j = np.where(reported, cost.train_j(cell, untrained, gamma) + radio_j, 0)
     sent_bytes = cost.sent(cell, offloaded) * cell.sample_bytes
-    in_time = reported & (train_s + upload_s <= plan.deadline_s * (1 + 1e-9))
+    # Only an emulated straggler is late by the model. A real device is late by the clock.
+    in_time = reported & ((plan.slowdown == 1) | (train_s + upload_s <= plan.deadline_s))
     multiplier = scheduler.policy.next_multiplier(cell, plan.history, energy_j)
 
     for i, (name, outcome) in enumerate(zip(cell.names, outcomes, strict=True)):

@@ -14,7 +14,7 @@ from .books import Outcome
 from .console import printable
 from .intake import Ticket
 
-NOT_FINITE = "its weights have NaN or infinite values"
+NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
 _GONE = (ErrorCode.NODE_UNAVAILABLE, messages.NOT_WELCOMED)
 
 
@@ -40,7 +40,7 @@ def read_reply(
         weights = None
         if report.status == "ok":
             weights = messages.weights_in(reply.content, weight_count)
-            if not np.isfinite(weights).all():
+            if not is_sound(weights):
                 raise BadMessageError(NOT_FINITE)
     except BadMessageError as error:
         return _unheard("invalid", str(error), ticket, profile)
@@ -59,6 +59,10 @@ def read_reply(
         report.measured_s,
     )
     return Answer(outcome, report.profile, weights)
+
+
+def is_sound(weights: Array) -> bool:
+    return bool((np.abs(weights) <= 1e8).all())
 
 
 def _check(report: Report, order: Order, ticket: Ticket, before: Profile) -> None:

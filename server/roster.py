@@ -47,7 +47,7 @@ class Roster:
         rows: list[DeviceRow],
         job: Job,
         past: dict[str, list[tuple[int, int]]],
-        on_new_data: Callable[[str], None],
+        forget_samples: Callable[[str], None],
     ) -> None:
         self._members = scheduler.members
         self._config = scheduler.config
@@ -56,7 +56,7 @@ class Roster:
         self._job = job
         self._job_json = job.model_dump_json()
         self._past = past
-        self._on_new_data = on_new_data
+        self._forget_samples = forget_samples
         self._nodes: dict[str, _Node] = {}
         self._is_gathered = False
         self._quiet = job.emulation is not None
@@ -227,8 +227,8 @@ class Roster:
             return
         returns = name in self._members
         member = self._members.setdefault(name, Member(node.index, node.row, profile))
-        if member.profile.samples != profile.samples:
-            self._on_new_data(name)
+        if not node.ready:  # it may have restarted with other data
+            self._forget_samples(name)
         member.profile, node.ready, is_news = profile, True, not node.ready
         if is_news and not self._quiet:
             count = f"{len(self._present())} of {max(len(self._rows), len(self._members))}"

@@ -78,7 +78,7 @@ class Scheduler:
             lower_bound_s=terms.lower_bound_s,
             time_s=time_s,
             edge_train_s=edge_train_s,
-            deadline_s=config.deadline.seconds or config.deadline.slack * time_s,
+            deadline_s=max(config.deadline.seconds or config.deadline.slack * time_s, time_s),
             dropped=self._chance(config.dropout, "dropout", cell, round_),
             slowdown=np.where(straggles, config.straggle.slowdown, 1.0),
             records=records,

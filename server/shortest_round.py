@@ -1,4 +1,4 @@
-"""The shortest round that keeps every budget and cap. docs/optimal.md derives it.
+"""The shortest round that keeps every budget and cap. docs/policies.md derives it.
 
 With deadline T and upload time u, a device can train on
 

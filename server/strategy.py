@@ -20,7 +20,7 @@ from .books import Outcome, settle
 from .edge import Edge, EdgeUpdate
 from .gauge import Gauge
 from .intake import Ticket
-from .replies import NOT_FINITE, Answer, read_reply
+from .replies import NOT_FINITE, Answer, is_sound, read_reply
 from .roster import Roster
 from .rows import COUNTED, RoundRecord
 from .scheduler import Plan, Scheduler
@@ -173,16 +173,14 @@ class OffloadStrategy(Strategy):
         )
         offloaded = np.array([answer.outcome.offloaded for answer in answers], dtype=int)
         kept = counted * [plan.records[name].trained for name in plan.cell.names]
-        edge_is_finite = bool(np.isfinite(edge.weights).all())
-        at_edge = offloaded * [answer.outcome.delivered and edge_is_finite for answer in answers]
-        blew_up = sum(answer.outcome.note == NOT_FINITE for answer in answers) + (
-            not edge_is_finite
-        )
+        edge_is_sound = is_sound(edge.weights)
+        at_edge = offloaded * [answer.outcome.delivered and edge_is_sound for answer in answers]
+        blew_up = sum(answer.outcome.note == NOT_FINITE for answer in answers) + (not edge_is_sound)
         if blew_up and (self._roster.is_emulated or not kept.any()):
             raise RunError(DIVERGED)
-        if not edge_is_finite:
+        if not edge_is_sound:
             _log.warning(
-                "round %d: the edge's model is not finite, and is left out", plan.history.round
+                "round %d: the edge's model has diverged, and is left out", plan.history.round
             )
 
         if not kept.any():

@@ -29,6 +29,7 @@ INTERRUPTED = 130
 def script() -> None:
     """The installed command."""
     gc.set_threshold(100_000)  # the default spends a fifth of torch's import on collecting
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     status = main()
     with suppress(OSError):
         sys.stdout.flush()

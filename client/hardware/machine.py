@@ -93,6 +93,6 @@ def learn(hardware: Hardware, effort: Effort) -> Hardware:
         # A throttled upload shows a slow link but not a fast one, so keeping up earns more.
         lag = effort.offload_s / effort.planned_offload_s
         new["link_bps"] = np.clip(
-            effort.rate_bps * (_PROBE if lag < _KEPT_UP else 1 / lag), 1e3, 1e12
+            effort.rate_bps * (_PROBE if lag < _KEPT_UP else 1 / min(lag, 4)), 1e3, 1e12
         )
     return Hardware.model_validate(new)

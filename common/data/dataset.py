@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from ..config import MAX_SAMPLE_BYTES, Section
 from ..cost import Array
 from ..errors import InputError
-from ..tables import column_key
+from ..tables import column_keys
 
 MAX_CLASSES = 50_000
 BLOCK_BYTES = 2**22  # how much of a data set is in memory at once
@@ -50,7 +50,7 @@ class Dataset:
     x: Array
     labels: Array  # positions in `classes`, for every row of x
     classes: tuple[str, ...]
-    columns: tuple[str, ...] | None
+    columns: tuple[str, ...] | None  # of x; `take` gives them in `column_order`
     rows: Array
     column_order: Array | None = None
 
@@ -121,7 +121,6 @@ class Dataset:
             self,
             labels=self.labels if self.classes == spec.classes else lookup[self.labels],
             classes=spec.classes,
-            columns=spec.columns,
             column_order=order,
         )
 
@@ -129,19 +128,19 @@ class Dataset:
 def _column_order(
     columns: tuple[str, ...], wanted: tuple[str, ...], mine: str, theirs: str
 ) -> Array | None:
-    position = {column_key(name): index for index, name in enumerate(columns)}
-    wanted_keys = {column_key(name) for name in wanted}
+    own, asked = column_keys(columns), column_keys(wanted)
+    position = {key: index for index, key in enumerate(own)}
     problems = []
-    if missing := [name for name in wanted if column_key(name) not in position]:
+    if missing := [name for name, key in zip(wanted, asked, strict=True) if key not in position]:
         problems.append(f"{mine} lacks the column {_some(missing)}, which {theirs} has")
-    if extra := [name for name in columns if column_key(name) not in wanted_keys]:
+    if extra := [columns[position[key]] for key in sorted(position.keys() - set(asked))]:
         problems.append(
             f"{mine} has the column {_some(extra)}, which {theirs} lacks (see data.ignore)"
         )
     if problems:
         raise InputError("; ".join(problems))
-    order = np.array([position[column_key(name)] for name in wanted])
-    return None if (order == np.arange(len(order))).all() else order
+    order = np.array([position[key] for key in asked])
+    return None if own == asked else order
 
 
 def _some(names: list[str] | tuple[str, ...]) -> str:

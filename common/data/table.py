@@ -1,6 +1,5 @@
 """The reader for a table of numbers with a label column."""
 
-import codecs
 import itertools
 import logging
 import re
@@ -26,15 +25,18 @@ def table_source(path: Path, config: DataConfig) -> Source:
 
 def _read(path: Path, config: DataConfig) -> Iterator[Block]:
     try:
-        codecs.lookup(config.encoding or "utf-8")
+        "a".encode(config.encoding or "utf-8")
     except LookupError:
         raise InputError(
             f"data.encoding={config.encoding}: must be a name such as cp1251"
         ) from None
-    label = column_key(config.label or "")
-    table = Table(path, [label], config.encoding)
-    left_out = {label, *map(column_key, config.ignore)}
-    features = [key for key in table.columns if key not in left_out]
+    table = Table(path, [label := column_key(config.label or "")], config.encoding)
+    left_out = {label}
+    for name in config.ignore:  # a typo would offload what was meant to stay out
+        if not (found := {column_key(name), name.casefold()} & set(table.columns)):
+            raise InputError(f"data.ignore: {path} has no column {name}")
+        left_out |= found
+    table.numeric = features = [key for key in table.columns if key not in left_out]
     if not features:
         raise InputError(f"{path} has no feature column beside {config.label}")
     titles = tuple(table.titles[key] for key in features)
@@ -58,13 +60,13 @@ def _read(path: Path, config: DataConfig) -> Iterator[Block]:
     has_unnamed = False
     while batch := list(itertools.islice(rows, step)):
         x = np.array([parse(line, cells) for line, cells in batch], dtype=np.float32)
-        has_unnamed |= any(cells.get("") for _, cells in batch)
+        has_unnamed |= any(cells[key] for _, cells in batch for key in table.unnamed)
         yield Block(x, [_class_name(cells[label]) for _, cells in batch], titles)
     if has_unnamed:
         _log.warning("%s: a column with no name, such as a row index, is left out", path)
 
 
 def _class_name(text: str) -> str:
-    """A spreadsheet may write the class 1 as 1.0 or 1,00."""
-    whole = re.fullmatch(r"(-?\d+)[.,]0+", text)
+    """A spreadsheet may write the class 1 as 1.0 or 1,00. But 1,000 may be a thousand."""
+    whole = re.fullmatch(r"(-?\d+)[.,](0|00|0000+)", text)
     return whole[1] if whole else text

@@ -15,7 +15,7 @@ class Fixed(Policy):
     """Equal shares and a given delta. A given gamma holds too, whatever it costs."""
 
     delta: Share
-    gamma: Annotated[float, Field(gt=0, le=1)] | None
+    gamma: Annotated[float, Field(ge=0.001, le=1)] | None
 
     def terms(self, cell: Cell, history: History) -> Terms:
         share = 1 / len(cell)

@@ -53,3 +53,14 @@ def test_a_damaged_record_stops_the_device():
         DiskLedger(Path("record"), table([[1, 2]])).edit(),
     ):
         pass
+
+
+@pytest.mark.parametrize("own", [("b", "a"), None])
+@pytest.mark.parametrize("theirs", [("a", "b"), ("b", "a"), ("b", "a", "a"), None])
+def test_no_server_can_make_exposed_samples_look_new(own, theirs):
+    data = table([[1, 2], [3, 4]], own)
+    with DiskLedger(Path("record"), data).edit() as exposed:
+        exposed[0] = True
+    spec = data.spec().model_copy(update={"columns": theirs})
+    with DiskLedger(Path("record"), data.aligned(spec, "mine", "theirs")).edit() as exposed:
+        assert exposed.tolist() == [True, False]

@@ -75,6 +75,9 @@ def test_a_resaved_file_reads_like_a_clean_one(form, text, read, expected):
         (DATA.replace("hiver", ""), read_data, "line 3, column label: the value is missing"),
         ("a;label\n1,200;x\n", read_data, "line 2, column a: 1,200 may have decimals or thousands"),
         ("a;label\n1,5;x\n2.5;y\n", read_data, "line 3, column a: '2.5' is not a number"),
+        ('a,label\n1,"x\n2,y\n3,y\n', read_data, "line 2: a quote opens here"),
+        ('a,label\n1,"x\n2,y"\n3,y\n', read_data, "line 2: a quote opens here"),
+        ("a;label\n1.5;x\n0,125;y\n", read_data, "'0,125' is not a number"),
         ("a,A,label\n1,2,x\n", read_data, "two columns have this name"),
     ],
 )
@@ -99,3 +102,29 @@ def test_a_resaved_yaml_file_reads_like_a_clean_one(mecfl, encoding):
     Path("conf/cell/mine.yaml").write_bytes(text.encode(encoding))
     row = mecfl("plan --config-dir conf cell=mine rounds=1").devices[0]
     assert (row["device"], row["cpu_hz"], row["budget_j"]) == ("café", 1.5e9, 9)
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"), [("cp1251", "Зима"), ("gbk", "冬天"), ("cp932", "ふゆ")]
+)
+def test_another_code_page_is_not_guessed(encoding, word):
+    (path := Path("a.csv")).write_bytes(f"a,label\n1,{word}\n".encode(encoding))
+    with pytest.raises(InputError, match=r"line 2: .* set data\.encoding"):
+        read_data(path)
+    config = DataConfig(name="csv", path=path, label="label", encoding=encoding)
+    assert training_set(config, hold_out=False).classes == (word,)
+
+
+def test_only_features_decide_the_decimal_mark_and_every_named_column_counts(caplog):
+    Path("a.csv").write_text(
+        ';day;CD4+;CD4-;%;label;\n7;21.12;0,125;2;3;"two\nlines";\n8;22.12;1,250;5;6;1,000;\n'
+    )
+    settings = {"name": "csv", "path": "a.csv", "label": "label"}
+    data = training_set(DataConfig(**settings, ignore=["Day"]), hold_out=False)
+    assert (data.x.tolist(), data.classes) == (
+        [[0.125, 2, 3], [1.25, 5, 6]],
+        ("1,000", "two\nlines"),
+    )
+    assert "a column with no name" in caplog.text
+    with pytest.raises(InputError, match="has no column dya"):
+        training_set(DataConfig(**settings, ignore=["dya"]), hold_out=False)

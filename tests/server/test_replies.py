@@ -41,6 +41,7 @@ def test_statuses_of_honest_devices():
     [
         (changed(weights=WEIGHTS * np.nan), "NaN or infinite"),
         (changed(weights=WEIGHTS * np.inf), "NaN or infinite"),
+        (changed(weights=WEIGHTS * 1e30), "above 1e8"),
         (changed(weights=WEIGHTS[:3]), "not 4 float32"),
         (changed(weights=WEIGHTS.reshape(2, 2)), "not 4 float32"),
         (changed(weights=WEIGHTS.astype(np.int32)), "not 4 float32"),

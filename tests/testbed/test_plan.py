@@ -55,6 +55,18 @@ def test_paper_overspends_early_then_settles_at_its_equilibrium(mecfl):
     assert after == pytest.approx(before + 0.05 * np.clip(use - 1, 0, 1))
 
 
+@pytest.mark.parametrize("budget_j", [0.05, 0.2, 2])
+def test_paper_comes_to_keep_small_budgets_too(mecfl, budget_j):
+    run = mecfl(f"plan cell.budget_j={budget_j} rounds=30 stop.epsilon=null")
+    assert 0 < run.rounds[-1]["worst_budget_use"] < 1.02
+
+
+def test_a_short_deadline_cuts_off_stragglers_only(mecfl):
+    run = mecfl("plan policy=optimal deadline.seconds=1 straggle.probability=0.3 rounds=1")
+    assert set(run.column("status")) == {"ok", "late"}
+    assert run.rounds[0]["time_s"] == run.rounds[0]["deadline_s"]
+
+
 def test_optimal_keeps_budgets_and_sends_each_sample_once(mecfl):
     run = mecfl("plan policy=optimal rounds=20 stop.epsilon=null")
     assert all(row["energy_j"] <= row["budget_j"] for row in run.devices)
@@ -136,7 +148,7 @@ def test_sweeps_and_reruns(mecfl):
         ("trian.lr=1", "trian.lr is not a setting; did you mean train.lr?"),
         ("+train.momentum=1", "train.momentum is not a setting"),
         ("policy=best", "policy=best: must be one of fedavg, fixed, optimal, paper"),
-        ("policy=fixed policy.gamma=0", "policy.gamma=0: must be greater than 0"),
+        ("policy=fixed policy.gamma=0", "policy.gamma=0: must be greater than or equal to 0.001"),
         ("policy.delta=0.5", "policy.delta is not a setting"),
         (
             "cell.devices=1000000000",
@@ -146,6 +158,7 @@ def test_sweeps_and_reruns(mecfl):
         ("cell.file=nowhere.csv", "nowhere.csv: No such file"),
         ("channel=trace", "needs channel.path"),
         ("data.path=mine.csv", "add data=csv"),
+        (f"data=csv data.path={__file__} data.encoding=hex", "data.encoding=hex: must be"),
         ("seed=1,2", "need -m"),
         ("-m seed=0,-1", "seed=-1: must be greater than or equal to 0"),
         ("rounds", "write a setting as key=value"),
@@ -164,7 +177,7 @@ def test_a_wrong_setting_gets_one_line_and_leaves_nothing(mecfl, line, message):
     assert not run.folder.exists()
 
 
-@pytest.mark.parametrize("name", ["my runs (é) #1", "it's", "2026", "a=b"])
+@pytest.mark.parametrize("name", ["my runs (é) #1", "it's", "0.10", "2026_01", "a=b"])
 def test_paths_stay_text(mecfl, name):
     assert mecfl("plan rounds=1", f"out={name}").summary["rounds"] == 1
 

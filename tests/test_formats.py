@@ -1,0 +1,29 @@
+"""What earlier releases stored must go on opening. The join file's key belongs to no server."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from harness import ROOT
+
+from mecfl.client.fleet import Fleet
+from mecfl.client.hardware.calibration import read_calibration
+from mecfl.client.ledger import DiskLedger
+from mecfl.common.data.dataset import Dataset
+from mecfl.common.join import read_join
+
+
+@pytest.mark.parametrize(
+    "version", sorted(path.name for path in (ROOT / "tests/formats").iterdir())
+)
+def test_stored_files_open(mecfl, version):
+    shutil.copytree(ROOT / "tests/formats" / version, ".", dirs_exist_ok=True)
+    mecfl("report run")
+    assert [row["round"] for row in mecfl("run resume=run rounds=3").rounds] == [1, 2, 3]
+    assert Fleet(read_join(Path("join.toml"))).address == "127.0.0.1:9092"
+    assert read_calibration(Path("profile.json")).tx_power_w == 0.2
+    x = np.array([[1, 2], [3, 4]], dtype=np.float32)
+    data = Dataset(x, np.zeros(2, np.uint16), ("c",), ("b", "a"), np.arange(2))
+    with DiskLedger(Path("exposure.bin"), data).edit() as exposed:
+        assert exposed.tolist() == [False, True]
