@@ -53,7 +53,8 @@ def shortest_round(cell: Cell) -> tuple[Schedule, float]:
         for _ in range(_MOST_PASSES):
             best = _best_fit(work, offloaded, least)
             # Narrower shares cost more energy, which can raise the least offload.
-            least = np.maximum(least, least_offload(cell, best.offload_share, best.upload_share))
+            share = np.where(best.offload_share > 0, best.offload_share, 1)
+            least = np.maximum(least, least_offload(cell, share, best.upload_share))
             if (best.offloaded >= least).all():
                 break
     return best, bound_s * (1 - _TOLERANCE)

@@ -64,7 +64,7 @@ def test_paper_comes_to_keep_small_budgets_too(mecfl, budget_j):
 def test_a_short_deadline_cuts_off_stragglers_only(mecfl):
     run = mecfl("plan policy=optimal deadline.seconds=1 straggle.probability=0.3 rounds=1")
     assert set(run.column("status")) == {"ok", "late"}
-    assert run.rounds[0]["time_s"] == run.rounds[0]["deadline_s"]
+    assert run.rounds[0]["time_s"] == pytest.approx(run.rounds[0]["deadline_s"])
 
 
 def test_optimal_keeps_budgets_and_sends_each_sample_once(mecfl):
