@@ -11,6 +11,7 @@ import grpc
 import numpy as np
 
 from ..common.data.dataset import Dataset
+from ..common.join import SERVER_NAME
 from ..common.messages import TICKET_KEY
 from ..common.offload_pb2 import Header, Piece
 from ..common.offload_pb2_grpc import OffloadStub
@@ -60,7 +61,8 @@ class Uplink:
             return nullcontext(_shared_channel(self.address))
         # A new one each time, so that no router can drop it while it idles.
         credentials = grpc.ssl_channel_credentials(self.authority.encode())
-        return grpc.secure_channel(self.address, credentials, _OPTIONS)
+        options = [*_OPTIONS, ("grpc.ssl_target_name_override", SERVER_NAME)]
+        return grpc.secure_channel(self.address, credentials, options)
 
     def _pieces(self, header: Header, data: Dataset, over_s: float) -> Iterator[Piece]:
         yield Piece(header=header)

@@ -74,7 +74,7 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
 
         intake = Intake(spec, keep=bool(config.offload.reuse))
         if identity:
-            at = Endpoint(config.server.host, config.server.offload_port, identity.read_bytes)
+            at = Endpoint(config.server.host, config.server.offload_port, identity.read_bytes())
             emulation = None
         else:
             at = Endpoint.for_emulation(config.runtime.host)

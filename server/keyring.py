@@ -8,10 +8,8 @@ from filelock import FileLock
 
 from ..common.errors import InputError
 from ..common.files import state_home, write_atomically
-from ..common.join import Join
+from ..common.join import SERVER_NAME, Join
 from . import certificates
-
-_NO_HOST = "mecfl.invalid"  # a certificate must name something before the first invitation
 
 
 class Keyring:
@@ -26,7 +24,7 @@ class Keyring:
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             self._invited.mkdir(mode=0o700, exist_ok=True)
-            self._certify(_NO_HOST)
+            self._certify(SERVER_NAME)
         except (OSError, ValueError) as error:
             raise InputError(
                 f"cannot use the keys in {folder} ({error}). Restore them, or set MECFL_HOME to "
@@ -75,5 +73,7 @@ class Keyring:
                 write_atomically(self._authority, certificates.new_authority(), private=True)
             elif host in hosts:
                 return
-            identity = certificates.new_identity(self._authority.read_bytes(), hosts | {host})
+            identity = certificates.new_identity(
+                self._authority.read_bytes(), hosts | {host, SERVER_NAME}
+            )
             write_atomically(self.identity, identity, private=True)

@@ -1,6 +1,6 @@
 """Starting and stopping the side channel's gRPC server."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from typing import Self
 import grpc
 
 from ..common.errors import InputError
-from ..common.join import address
+from ..common.join import SERVER_NAME, address
 from ..common.offload_pb2_grpc import add_OffloadServicer_to_server
 from .intake import Intake
 
@@ -24,7 +24,7 @@ _OPTIONS = [
 class Endpoint:
     host: str
     port: int = 0  # any that is free
-    identity: Callable[[], bytes] | None = None  # gives the TLS key and certificate, as PEM
+    identity: bytes | None = None  # the TLS key and certificate, as PEM
     authority: str | None = None  # of an identity that was made for one emulation
 
     @classmethod
@@ -35,8 +35,8 @@ class Endpoint:
         from . import certificates
 
         authority = certificates.new_authority()
-        identity = certificates.new_identity(authority, [host])
-        return cls(host, 0, lambda: identity, certificates.public_part(authority))
+        identity = certificates.new_identity(authority, [SERVER_NAME])
+        return cls(host, 0, identity, certificates.public_part(authority))
 
 
 @contextmanager
@@ -48,7 +48,9 @@ def side_channel(intake: Intake, at: Endpoint) -> Iterator[int]:
         where = address(at.host, at.port)
         try:
             if at.identity:
-                port = server.add_secure_port(where, _credentials(at.identity))
+                # Not gRPC's reloadable credentials: they crash when handshakes coincide.
+                credentials = grpc.ssl_server_credentials([(at.identity, at.identity)])
+                port = server.add_secure_port(where, credentials)
             else:
                 port = server.add_insecure_port(where)
         except RuntimeError:
@@ -62,13 +64,3 @@ def side_channel(intake: Intake, at: Endpoint) -> Iterator[int]:
         finally:
             intake.close()
             server.stop(None).wait()
-
-
-def _credentials(identity: Callable[[], bytes]) -> grpc.ServerCredentials:
-    """Asked for at each connection, because an invitation can add a host to the certificate."""
-
-    def current() -> grpc.ServerCertificateConfiguration:
-        pem = identity()
-        return grpc.ssl_server_certificate_configuration([(pem, pem)])
-
-    return grpc.dynamic_ssl_server_credentials(current(), current)
