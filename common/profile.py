@@ -20,6 +20,12 @@ from .config import (
 from .cost import Array, Cell
 
 
+def revised(estimate: float, seen: float) -> float:
+    """A time that is far off is replaced. One that is near is smoothed, since rounds are noisy."""
+    is_near = estimate / 1.5 < seen < estimate * 1.5
+    return estimate + 0.4 * (seen - estimate) if is_near else seen
+
+
 class Hardware(Section):
     cpu_hz: CpuHz
     budget_j: BudgetJ

@@ -1,11 +1,11 @@
 """The edge's measurements of itself, for cells whose devices are calibrated."""
 
 from ..common.data.dataset import Dataset
+from ..common.profile import revised
 from ..common.training import Learner
 from .edge import EdgeUpdate
 from .scheduler import Plan, Scheduler
 
-_NEW = 0.7  # the weight of the last round in an estimate
 _LEAST_TRAIN_S = 0.01
 
 
@@ -34,7 +34,7 @@ class Gauge:
         scheduler, workload = self._scheduler, self._scheduler.workload
         if self.is_on and edge.samples and edge.wall_s > _LEAST_TRAIN_S:
             seen = edge.wall_s / (edge.samples * workload.sample_bytes * workload.epochs)
-            self._set_speed(_NEW * seen + (1 - _NEW) * workload.edge_s_per_byte)
+            self._set_speed(revised(workload.edge_s_per_byte, seen))
 
         records = [plan.records[name] for name in plan.cell.names]
         if any(r.measured_time_s for r in records) and all(r.status == "ok" for r in records):
@@ -42,7 +42,7 @@ class Gauge:
             local_s = max(r.measured_time_s or (r.time_s or 0) * paced for r in records)
             edge_s = max(r.offload_s or 0 for r in records) + edge.wall_s
             seen = max(wall_s - max(local_s, edge_s), 0)
-            scheduler.overhead_s = _NEW * seen + (1 - _NEW) * (scheduler.overhead_s or seen)
+            scheduler.overhead_s = revised(scheduler.overhead_s, seen)
 
     def _set_speed(self, s_per_byte: float) -> None:
         workload = self._scheduler.workload

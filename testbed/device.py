@@ -1,6 +1,8 @@
 """`mecfl device`: one resident process that feeds the installed ClientApp, run after run."""
 
+import ctypes
 import logging
+import platform
 import time
 from contextlib import suppress
 from typing import Any
@@ -22,11 +24,14 @@ from ..server.console import printable, say
 from .logs import logging_to
 
 _RECONNECT_S = 1.0
+_M_ARENA_MAX = -8
 
 _log = logging.getLogger(__name__)
 
 
 def run_device(settings: dict[str, Any]) -> None:
+    if platform.libc_ver()[0] == "glibc":  # or each of gRPC's passing threads leaves a heap behind
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
     owner = validate(Owner, settings)
     if owner.join is None:
         raise InputError("give the file from `mecfl invite`: mecfl device join=NAME.join")

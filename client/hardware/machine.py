@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...common.errors import InputError
-from ...common.profile import Hardware
+from ...common.profile import Hardware, revised
 from ..owner import Owner
 from .calibration import read_calibration
 from .clock import Cpufreq
 from .meters import METERS, Battery, Meter, NoMeterError
 
-_NEW_SPEED = 0.7  # the weight of the last round in the estimate of training speed
 _LEAST_TRAIN_S = 0.01  # shorter work says little about speed
 _LEAST_SENT_BYTES = 2**15  # and a shorter upload is mostly its handshake
 _KEPT_UP = 1.15  # an upload within this of its throttled time was not held back by the link
@@ -80,7 +79,7 @@ def learn(hardware: Hardware, effort: Effort) -> Hardware:
     new = hardware.model_dump()
     if effort.full_speed_s >= _LEAST_TRAIN_S:
         seen = effort.full_speed_s * hardware.cpu_hz / effort.trained_bytes
-        tau = _NEW_SPEED * seen + (1 - _NEW_SPEED) * hardware.cycles_per_byte
+        tau = revised(hardware.cycles_per_byte, seen)
         new["cycles_per_byte"] = np.clip(tau, 0.001, 1e12)
         if effort.train_j is not None:
             psi = hardware.capacitance
