@@ -82,7 +82,7 @@ class Fleet:
                     self._client.DeactivateNode(
                         fleet_pb2.DeactivateNodeRequest(node_id=self._node.node_id)
                     )
-        except (httpx.HTTPError, transfer.ObjectPullError, transfer.ObjectPushError) as error:
+        except (httpx.HTTPError, transfer.ObjectPullError) as error:
             raise self._explain(error) from None
 
     def receive(self) -> Message | None:
@@ -118,9 +118,16 @@ class Fleet:
                 reply.metadata.run_id,
                 pushed.session_id,
             )
+
+            def offer(object_id: str, content: bytes) -> None:
+                # Equal objects are stored once. If another device's completes this reply, the
+                # server is done with it before the rest arrives.
+                with suppress(transfer.ObjectPushError):
+                    push(object_id, content)
+
             wanted = set(pushed.objects_to_push)
             transfer.push_objects(
-                objects.get_all_nested_objects(reply), push, object_ids_to_push=wanted
+                objects.get_all_nested_objects(reply), offer, object_ids_to_push=wanted
             )
 
     def _activate(self) -> int:

@@ -4,9 +4,10 @@ import ctypes
 import logging
 import platform
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
+import httpx
 from flwr.app import Context, Error, Message, RecordDict
 from flwr.common.constant import ErrorCode
 
@@ -81,8 +82,10 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
         if (message := fleet.receive()) is None:
             continue
         reply = _answer(message, context)
-        fleet.send(reply)
         kind = message.metadata.message_type
+        is_farewell = kind == f"query.{messages.FAREWELL}"
+        with suppress(httpx.HTTPError) if is_farewell else nullcontext():  # the server may be gone
+            fleet.send(reply)
         if reply.has_error():
             if reply.error.code == messages.REFUSED:
                 raise InputError(f"cannot join: {printable(reply.error.reason or '')}")
@@ -90,7 +93,7 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
             say(f"Joined the run with {messages.unpack(Profile, reply.content).samples} samples")
         elif kind == "train":
             say(_round_line(messages.unpack(Report, reply.content)))
-        elif kind == f"query.{messages.FAREWELL}":
+        elif is_farewell:
             succeeded = messages.unpack(Farewell, message.content).succeeded
             if once and not succeeded:
                 raise RunError("the run failed; the server says why")

@@ -6,8 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import httpx
 import numpy as np
 from flwr.app import Context, RecordDict
+from flwr.supernode.fleet_http_client import FleetHttpClient
 from harness import free_ports, until
 
 from mecfl.client.app import app
@@ -88,6 +90,28 @@ def test_with_too_few_devices_the_server_saves_and_exits(net):
     device.terminate()
     assert "waited 6 s (server.wait_s) for 1 device(s), and has: none" in server.ends(1)
     assert net.run.summary["rounds"] == len(net.run.rounds) > 0
+
+
+def test_a_device_whose_reply_is_no_longer_wanted_still_sees_the_run_end(mecfl, net, monkeypatch):
+    """The server takes each reply as complete, or ends, just before the device has finished."""
+    push, send = FleetHttpClient.PushObject, Fleet.send
+
+    def push_twice(client, request):
+        push(client, request)
+        return push(client, request)
+
+    def send_unless_over(fleet, reply):
+        if reply.metadata.message_type.endswith(messages.FAREWELL):
+            raise httpx.ConnectError("the server has ended")
+        send(fleet, reply)
+
+    monkeypatch.setattr(FleetHttpClient, "PushObject", push_twice)
+    monkeypatch.setattr(Fleet, "send", send_unless_over)
+    net.invite("d00")
+    server = net.server(f"cell.devices=1 rounds=2 {QUICK}")
+    assert mecfl("device join=d00.join once=true").out.count("Connected") == 1
+    server.ends()
+    assert net.run.column("status") == ["ok", "ok"]
 
 
 def test_each_fault_of_a_device_costs_only_its_own_part_of_one_round(net, monkeypatch):
