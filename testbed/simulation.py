@@ -24,7 +24,22 @@ from .workers import python_path
 _POLL_S = 0.1
 
 
+class _EndedEarlyError(RunError):
+    """Flower or Ray gave up, and not the run."""
+
+
 def run_simulation(setup: Setup, folder: Path) -> None:
+    try:
+        _simulate(setup, folder)
+    except RunError as error:
+        if not isinstance(error.__cause__, _EndedEarlyError):
+            raise
+        # Ray now and then times out while it starts. The run goes on from its last saved round.
+        console.say("Flower's simulation ended early; trying once more")
+        _simulate(setup, folder)
+
+
+def _simulate(setup: Setup, folder: Path) -> None:
     config = setup.config
     with RunFolder(folder, "run") as before:  # a resumed run's summary now says "running" again
         shown = len(before.rounds)
@@ -48,7 +63,7 @@ def run_simulation(setup: Setup, folder: Path) -> None:
         finally:
             keeper.communicate()  # the end of its input tells it to clean up
         if summary["stop_reason"] == "running":
-            raise RunError(f"Flower's simulation ended early; {LOG} may say why")
+            raise _EndedEarlyError(f"Flower's simulation ended early; {LOG} may say why")
     except (KeyboardInterrupt, RunError):
         with RunFolder(folder, "run"):  # the ServerApp had no chance to say why it stopped
             raise

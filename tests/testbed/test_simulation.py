@@ -31,3 +31,10 @@ def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, 
     resumed = mecfl("run resume=sim", rounds, runtime)
     assert not alive(psutil.Process().children(recursive=True))
     resumed.assert_same_as(mecfl(f"run {SETTINGS}", rounds))
+
+
+def test_a_simulation_that_cannot_start_is_tried_twice(mecfl, monkeypatch):
+    monkeypatch.setattr("mecfl.testbed.simulation.pyproject", lambda **_: "not an app")
+    run = mecfl("run runtime=simulation", status=1)
+    assert run.out.count("Starting Flower's simulation") == 2
+    assert run.summary["stop_reason"] == "failed"
