@@ -20,6 +20,8 @@ CONTENDERS = {
     "`optimal`": "policy=optimal",
 }
 RATES, SEEDS, MOST_ROUNDS, FINAL_ROUND = (1, 3, 0.3, 0.1), (0, 1, 2), 80, 20
+if len(sys.argv) < 2:
+    sys.exit(__doc__)
 target, given = float(sys.argv[1]), sys.argv[2:]
 
 
@@ -60,11 +62,8 @@ def best_rate(settings: str) -> tuple[float, list[Trial], list[int]] | None:
     """A rate is given up as soon as its seeds have taken longer than the best one's."""
     best, best_s = None, math.inf
     for rate in RATES:
-        trials, reached, spent_s = (
-            [Trial(f"{settings} train.lr={rate} seed={s}") for s in SEEDS],
-            [],
-            0.0,
-        )
+        trials = [Trial(f"{settings} train.lr={rate} seed={seed}") for seed in SEEDS]
+        reached, spent_s = [], 0.0
         for trial in trials:
             if (rounds := trial.rounds_to_target(best_s - spent_s)) is None:
                 break
@@ -75,17 +74,7 @@ def best_rate(settings: str) -> tuple[float, list[Trial], list[int]] | None:
     return best
 
 
-row(
-    "Data",
-    "Policy",
-    "Rate",
-    "Rounds",
-    "Time (s)",
-    "Energy (kJ)",
-    "Round 20",
-    "Exposed",
-    "Sent (MB)",
-)
+row("Data | Policy | Rate | Rounds | Time (s) | Energy (kJ) | Round 20 | Exposed | Sent (MB)")
 for partition in ("iid", "shards"):
     for name, settings in CONTENDERS.items():
         if not (found := best_rate(f"{settings} partition={partition}")):
@@ -102,14 +91,5 @@ for partition in ("iid", "shards"):
         )
         sent_mb = mean(trial.total("sent_bytes", FINAL_ROUND) for trial in trials) / 1e6
         rounds = ", ".join(map(str, reached))
-        row(
-            partition,
-            name,
-            rate,
-            rounds,
-            time_s,
-            energy_j / 1000,
-            f"{accuracy:.2%}",
-            f"{exposure:.0%}",
-            sent_mb,
-        )
+        at_the_end = f"{accuracy:.2%}", f"{exposure:.0%}", sent_mb
+        row(partition, name, rate, rounds, time_s, energy_j / 1000, *at_the_end)

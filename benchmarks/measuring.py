@@ -63,12 +63,8 @@ def column(folder: Path, name: str) -> list[float]:
 
 
 def row(*cells: object) -> None:
-    print(
-        "|",
-        " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells),
-        "|",
-        flush=True,
-    )
+    texts = (f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in cells)
+    print(f"| {' | '.join(texts)} |", flush=True)
 
 
 class Network:
@@ -92,10 +88,8 @@ class Network:
     def server(self, settings: str) -> tuple[psutil.Popen, Path]:
         ports = f"server.port={self.port} server.offload_port={self.offload_port}"
         line = f"mecfl server server.host=127.0.0.1 {ports} server.page_port=null report=false"
-        out = scratch()
-        return _start(
-            [*line.split(), "stop.epsilon=null", *settings.split(), f"out={out}"], None
-        ), out
+        command = [*f"{line} stop.epsilon=null {settings}".split(), f"out={(out := scratch())}"]
+        return _start(command, None), out
 
     def run(self, settings: str) -> Path:
         server, out = self.server(settings)

@@ -44,18 +44,10 @@ row("SciPy's SLSQP", 50, round(1000 * (timeit.default_timer() - started)), f"{ti
 run = scratch()
 measure("mecfl", "run", "cell.devices=50", "rounds=50", "stop.epsilon=null", f"out={run}")
 row("Command", "Whole process (s)")
-for line in (
-    "--help",
-    "plan",
-    "plan experiment=paper",
-    "plan experiment=paper policy=optimal",
-    "report",
-):
-
-    def arguments(line: str = line) -> list[object]:
-        return [*line.split(), *{"--help": [], "report": [run]}.get(line, [f"out={scratch()}"])]
-
-    row(
-        f"`mecfl {line}`",
-        float(np.median([measure("mecfl", *arguments()).seconds for _ in range(5)])),
-    )
+plans = ["plan", "plan experiment=paper", "plan experiment=paper policy=optimal"]
+for line in ["--help", *plans, "report"]:
+    seconds = []
+    for _ in range(5):
+        more = {"--help": [], "report": [run]}.get(line, [f"out={scratch()}"])
+        seconds.append(measure("mecfl", *line.split(), *more).seconds)
+    row(f"`mecfl {line}`", float(np.median(seconds)))

@@ -9,6 +9,7 @@ from measuring import SCRATCH, column, measure, row, scratch
 
 HEAD, WORKER = (f"mecfl-{role}-{os.getpid()}" for role in ("head", "worker"))
 ADDRESS = {HEAD: "10.77.0.1", WORKER: "10.77.0.2"}  # on a link that joins only the two
+ROLE = {HEAD: "--head --include-dashboard=false", WORKER: f"--address={ADDRESS[HEAD]}:6379"}
 JOB = ["rounds=5", "report=false"]
 
 (SCRATCH / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
@@ -38,15 +39,8 @@ with ExitStack() as stack:
     for namespace, address in ADDRESS.items():
         for line in (f"address add {address}/24 dev link0", "link set link0 up", "link set lo up"):
             ip(f"-n {namespace} {line}")
-        role = (
-            "--head --include-dashboard=false"
-            if namespace == HEAD
-            else f"--address={ADDRESS[HEAD]}:6379"
-        )
-        start = (
-            f"ip netns exec {namespace} ray start {role} --node-ip-address={address} --num-cpus=1"
-        )
-        measure(*start.split())
+        start = f"ray start {ROLE[namespace]} --node-ip-address={address} --num-cpus=1"
+        measure("ip", "netns", "exec", namespace, *start.split())
 
     before, out, local = sent_by_worker(), scratch(), scratch()
     cluster = (

@@ -13,9 +13,11 @@ import numpy as np
 from measuring import Measured, column, measure, row, scratch
 
 from mecfl.testbed.bundle import pyproject
-from mecfl.testbed.simulation import prepare_work_folder
+from mecfl.testbed.simulation import keeper_launch
 
 RIVALS = Path(__file__).absolute().parent / "rivals"
+if len(sys.argv) < 2:
+    sys.exit(__doc__)
 root = os.environ["DATA_ROOT"] = str(Path(sys.argv[1]).absolute())
 sys.path.append(str(RIVALS))
 
@@ -27,21 +29,16 @@ def mecfl(*settings: str) -> tuple[Measured, float]:
 
 
 def rival(*command: object, env: dict[str, str] | None = None) -> tuple[Measured, float]:
-    run = measure(sys.executable, *command, env=env, weigh=True)
-    return run, float(
-        np.median(np.diff([float(t) for t in re.findall(r"% at ([\d.]+)", run.output)]))
-    )
+    run = measure(*command, env=env, weigh=True)
+    ends_s = [float(moment) for moment in re.findall(r"% at ([\d.]+)", run.output)]
+    return run, float(median(np.diff(ends_s)))
 
 
 def flower() -> tuple[Measured, float]:
     """Started as mecfl starts its own simulation, so that Ray stays on loopback."""
-    app = pyproject().replace("mecfl.server.app:app", "flower_fedavg:server")
-    work, env = prepare_work_folder(
-        app.replace("mecfl.client.app:app", "flower_fedavg:client"), None
-    )
-    return rival(
-        "-m", "mecfl.testbed.keeper", "num-supernodes=50 client-resources-num-cpus=1", work, env=env
-    )
+    app = re.sub(r"mecfl\.(server|client)\.app:app", r"flower_fedavg:\1", pyproject())
+    command, env = keeper_launch(app, devices=50)
+    return rival(*command, env=env)
 
 
 CONTENDERS = {
@@ -49,23 +46,18 @@ CONTENDERS = {
     "`mecfl run runtime.workers=1`": lambda: mecfl("runtime.workers=1"),
     "`mecfl run runtime=simulation`": lambda: mecfl("runtime=simulation"),
     "Flower's FedAvg": flower,
-    "pfl's FedAvg": lambda: rival(RIVALS / "pfl_fedavg.py"),
-    "A plain torch loop": lambda: rival(RIVALS / "torch_loop.py"),
+    "pfl's FedAvg": lambda: rival(sys.executable, RIVALS / "pfl_fedavg.py"),
+    "A plain torch loop": lambda: rival(sys.executable, RIVALS / "torch_loop.py"),
 }
 
 mecfl("rounds=1")  # fills the data cache
-repeats = [{name: run() for name, run in CONTENDERS.items()} for _ in range(int([*sys.argv, 3][2]))]
+count = int(sys.argv[2]) if len(sys.argv) > 2 else 3
+repeats = [{name: run() for name, run in CONTENDERS.items()} for _ in range(count)]
 row("", "Whole process (s)", "Range (s)", "A round (s)", "Peak memory (MB)", "Accuracy")
 for name in CONTENDERS:
     runs, round_s = zip(*(repeat[name] for repeat in repeats), strict=True)
     seconds = [run.seconds for run in runs]
     accuracy = re.findall(r"accuracy +([\d.]+%)", runs[-1].output)[-1]
     spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
-    row(
-        name,
-        median(seconds),
-        spread,
-        median(round_s),
-        round(max(run.peak_mb for run in runs)),
-        accuracy,
-    )
+    peak_mb = round(max(run.peak_mb for run in runs))
+    row(name, median(seconds), spread, median(round_s), peak_mb, accuracy)

@@ -13,13 +13,15 @@ from .device import Device
 from .materials import materials
 from .owner import owner_settings
 
+__all__ = ["app"]
+
 _STATE = "mecfl"
 
 app = ClientApp()
 
 
 @app.query()
-def greet(message: Message, context: Context) -> Message:
+def _greet(message: Message, context: Context) -> Message:
     """Take the run's settings, and answer with a profile or the reason for refusing."""
     try:
         if (theirs := messages.text(message.content, "version")) != __version__:
@@ -40,15 +42,13 @@ def greet(message: Message, context: Context) -> Message:
 
 
 @app.query(messages.RESTED)
-def rested(message: Message, context: Context) -> Message:
-    return Message(
-        messages.pack(_device(state := context.state.config_records[_STATE]).profile(state)),
-        reply_to=message,
-    )
+def _rested(message: Message, context: Context) -> Message:
+    state = context.state.config_records[_STATE]
+    return Message(messages.pack(_device(state).profile(state)), reply_to=message)
 
 
 @app.train()
-def train(message: Message, context: Context) -> Message:
+def _train(message: Message, context: Context) -> Message:
     state = context.state.config_records.get(_STATE)
     if state is None:
         return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
@@ -61,7 +61,7 @@ def train(message: Message, context: Context) -> Message:
 
 
 @app.query(messages.FAREWELL)
-def farewell(message: Message, context: Context) -> Message:
+def _farewell(message: Message, context: Context) -> Message:
     context.state.pop(_STATE, None)
     return Message(RecordDict(), reply_to=message)
 

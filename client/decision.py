@@ -56,8 +56,7 @@ def _meet_deadline(cell: Cell, offer: Offer) -> tuple[Array, Array]:
     time_s = np.fmax(offer.deadline_s - cost.upload_s(cell, offer.upload_share), 0)
     offloaded = least_offload(cell, *shares)
     while True:
-        spare_j = np.maximum(cell.budget_j - cost.radio_j(cell, offloaded, *shares), 0)
-        cycles = cost.most_cycles(cell, time_s, spare_j)
+        cycles = cost.most_cycles(cell, time_s, cost.spare_j(cell, offloaded, *shares))
         needed = np.clip(np.ceil(cell.samples - cycles / cell.cycles_per_sample), 0, limit)
         rises = (needed > offloaded) & (cost.radio_j(cell, needed, *shares) < cell.budget_j)
         if not rises.any():

@@ -30,7 +30,7 @@ from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 
 from ..common.errors import InputError
-from ..common.join import Join, address
+from ..common.join import NOT_INVITED, Join, address
 
 _BEAT_S = 1.0
 _RETRY_AFTER_S = (0.3, 1.0, 3.0)
@@ -72,16 +72,13 @@ class Fleet:
         try:
             self._node = Node(node_id=self._activate())
             try:
-                threading.Thread(
-                    target=self._beat, args=(self._node, over), name="heartbeat", daemon=True
-                ).start()
+                threading.Thread(target=self._beat, args=(self._node, over), daemon=True).start()
                 yield self._node.node_id
             finally:
                 over.set()
                 with suppress(httpx.HTTPError):
-                    self._client.DeactivateNode(
-                        fleet_pb2.DeactivateNodeRequest(node_id=self._node.node_id)
-                    )
+                    leaving = fleet_pb2.DeactivateNodeRequest(node_id=self._node.node_id)
+                    self._client.DeactivateNode(leaving)
         except (httpx.HTTPError, transfer.ObjectPullError) as error:
             raise self._explain(error) from None
 
@@ -92,11 +89,10 @@ class Fleet:
             return None
         route = (self._node, pulled.messages_list[0].metadata.run_id)
         tree = pulled.message_object_trees[0]
+        pull = partial(_patiently, self._client.PullObject)
         message = transfer.pull_and_inflate_object_from_tree(
             tree,
-            transport.make_pull_object_fn_protobuf(
-                partial(_patiently, self._client.PullObject), *route
-            ),
+            transport.make_pull_object_fn_protobuf(pull, *route),
             lambda _: None,  # the server frees a message when it has the reply
             return_type=Message,
         )
@@ -137,7 +133,7 @@ class Fleet:
         try:
             return self._client.ActivateNode(request).node_id
         except httpx.HTTPStatusError as error:
-            if "no invitation" in error.response.text:
+            if NOT_INVITED in error.response.text:
                 raise InputError(
                     f"the server at {self.address} refuses {self._join.name}: its invitation was "
                     f"revoked or replaced. {self._invite_again()}"

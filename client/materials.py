@@ -11,7 +11,7 @@ from ..common.data.partition import for_newcomer, partition
 from ..common.errors import InputError
 from ..common.messages import Job, Seat, parse
 from ..common.training import Learner
-from .owner import Owner
+from .owner import NEEDS_JOIN, Owner
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def materials(job_json: str, owner_json: str | None) -> Materials:
 def _sources(job: Job, owner: Owner | None) -> tuple[DataConfig, ModelConfig]:
     if owner is None:
         if job.emulation is None:
-            raise InputError("""a SuperNode needs --node-config 'join="NAME.join"'""")
+            raise InputError(NEEDS_JOIN)
         return job.emulation.data, job.emulation.model
 
     model = job.model

@@ -10,6 +10,8 @@ from ..common.compose import compose, validate
 from ..common.config import BudgetJ, CpuGhz, DataConfig, ModelConfig, Section, Share, UserPath
 from ..common.errors import InputError
 
+NEEDS_JOIN = """a SuperNode needs --node-config 'join="NAME.join"'"""
+
 
 class OwnOffload(Section):
     max_exposure: Share | None
@@ -55,5 +57,5 @@ def owner_settings(context: Context) -> str | None:
         overrides = [f"join={node['join']}", *shlex.split(str(node.get("overrides", "")))]
         return validate(Owner, compose(overrides, "device")).model_dump_json()
     if "partition-id" not in node:
-        raise InputError("""a SuperNode needs --node-config 'join="NAME.join"'""")
+        raise InputError(NEEDS_JOIN)
     return None

@@ -15,6 +15,7 @@ from ..common.join import SERVER_NAME
 from ..common.messages import TICKET_KEY
 from ..common.offload_pb2 import Header, Piece
 from ..common.offload_pb2_grpc import OffloadStub
+from ..common.pacing import keeping_pace
 
 PIECE_BYTES = 2**18
 _PACED_PIECE_S = 0.05
@@ -66,7 +67,7 @@ class Uplink:
 
     def _pieces(self, header: Header, data: Dataset, over_s: float) -> Iterator[Piece]:
         yield Piece(header=header)
-        total, done, started = len(data) * self.record.itemsize, 0, time.monotonic()
+        total, done, keep_pace = len(data) * self.record.itemsize, 0, keeping_pace(over_s)
         size = min(PIECE_BYTES, 1 + int(total * _PACED_PIECE_S / over_s)) if over_s else PIECE_BYTES
         for block in data.blocks():
             x, y = data.take(block)
@@ -76,8 +77,7 @@ class Uplink:
             for start in range(0, len(content), size):
                 piece = content[start : start + size].tobytes()
                 done += len(piece)
-                if over_s:
-                    time.sleep(max(started + over_s * done / total - time.monotonic(), 0))
+                keep_pace(done / total)
                 yield Piece(samples=piece)
 
 

@@ -20,8 +20,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
+from .encoding import text_encoding
 from .errors import InputError
-from .tables import text_encoding
 
 CONF = Path(__file__).parent.parent / "conf"
 MAX_SWEEP = 10_000

@@ -20,6 +20,10 @@ MAX_DEVICES = 100_000
 MAX_SAMPLES = 100_000_000  # on one device
 MAX_SAMPLE_BYTES = 64 * 2**20
 MAX_MODEL_BYTES = 2 * 2**30
+# A real device holds its own estimates to these too.
+TAU_RANGE = (0.001, 1e12)
+PSI_RANGE = (1e-40, 1e-15)
+LINK_RANGE = (1e3, 1e12)
 
 
 class Section(BaseModel):
@@ -62,8 +66,9 @@ CpuGhz = Annotated[float, Field(ge=0.001, le=1000)]
 CpuHz = Annotated[float, Field(ge=1e6, le=1e18)]
 BudgetJ = Annotated[float, Field(ge=0, le=1e9)]
 PowerW = Annotated[float, Field(ge=1e-6, le=1000)]
-CyclesPerByte = Annotated[float, Field(ge=0.001, le=1e12)]
-Capacitance = Annotated[float, Field(ge=1e-40, le=1e-15)]
+CyclesPerByte = Annotated[float, Field(ge=TAU_RANGE[0], le=TAU_RANGE[1])]
+Capacitance = Annotated[float, Field(ge=PSI_RANGE[0], le=PSI_RANGE[1])]
+LinkBps = Annotated[float, Field(ge=LINK_RANGE[0], le=LINK_RANGE[1])]
 SampleCount = Annotated[int, Field(ge=0, le=MAX_SAMPLES)]
 DistanceM = Annotated[float, Field(ge=1, le=100_000)]
 Text = Annotated[str, BeforeValidator(_as_text)]

@@ -117,6 +117,11 @@ def radio_j(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Ar
     return cell.tx_power_w * airtime_s
 
 
+def spare_j(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array) -> Array:
+    """E - radio energy, but at least 0: what the budget, equation 11, leaves for training."""
+    return np.maximum(cell.budget_j - radio_j(cell, offloaded, offload_share, upload_share), 0)
+
+
 def round_s(local_s: Array, offloads_s: Array, edge_train_s: float) -> float:
     """Equations 7 and 10: the slowest device, or the last offload and then edge training."""
     return float(max(local_s.max(initial=0), offloads_s.max(initial=0) + edge_train_s))

@@ -11,14 +11,15 @@ from pydantic import Field
 
 from .compose import validate
 from .config import Port, Section
+from .encoding import text_encoding
 from .errors import InputError
-from .tables import text_encoding
 
 FORMAT = 1
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"  # it also names files
 # Every server's certificate has this name too. The side channel asks for it, and so needs no new
 # certificate when an invitation adds a host. The authority signs no other server.
 SERVER_NAME = "mecfl.invalid"
+NOT_INVITED = "this key has no invitation, or it was revoked"  # the server's answer
 _MOST_BYTES = 2**16
 
 

@@ -110,14 +110,12 @@ class Order(Section):
     @classmethod
     def of(cls, offer: Offer, index: int, **others: object) -> Self:
         terms = {field.name: float(getattr(offer, field.name)[index]) for field in fields(Offer)}
-        return cls.model_validate(
-            others | {k: None if math.isnan(v) else v for k, v in terms.items()}
-        )
+        given = {name: None if math.isnan(value) else value for name, value in terms.items()}
+        return cls.model_validate(others | given)
 
     def offer(self) -> Offer:
-        return Offer(
-            *(np.array([getattr(self, field.name)], dtype=float) for field in fields(Offer))
-        )
+        terms = [getattr(self, field.name) for field in fields(Offer)]
+        return Offer(*np.array(terms, dtype=float)[:, None])
 
 
 class Report(Section):
@@ -183,9 +181,7 @@ def from_record(record: flower.ArrayRecord, count: int) -> Array:
     if array is None:
         raise BadMessageError("it has no weights")
     header = f"{{'descr': '<f4', 'fortran_order': False, 'shape': ({count},), }}".encode()
-    if (
-        header not in array.data[:_NPY_HEADER_BYTES]
-        or len(array.data) != _NPY_HEADER_BYTES + 4 * count
-    ):
+    size = _NPY_HEADER_BYTES + 4 * count
+    if header not in array.data[:_NPY_HEADER_BYTES] or len(array.data) != size:
         raise BadMessageError(f"its weights are not {count} float32 values")
     return np.frombuffer(array.data, "<f4", offset=_NPY_HEADER_BYTES)

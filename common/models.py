@@ -1,15 +1,14 @@
 """The models that settings can name."""
 
-import importlib
 import inspect
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .config import MAX_MODEL_BYTES, ModelConfig
 from .errors import InputError
+from .targets import import_target
 
 
 class Logistic(nn.Linear):
@@ -84,22 +83,14 @@ def _custom(config: ModelConfig, shape: tuple[int, ...], classes: int) -> nn.Mod
             "the run uses a model of the user's own, and a device imports only what its owner "
             "names: add model._target_=module.Class"
         )
-    module, _, name = config.target.rpartition(".")
+    make = import_target("model", config.target)
+    known = {"input_shape": shape, "in_features": math.prod(shape), "num_classes": classes}
     try:
-        make = getattr(importlib.import_module(module), name)
-        known: dict[str, Any] = {
-            "input_shape": shape,
-            "in_features": math.prod(shape),
-            "num_classes": classes,
-        }
-        wanted = {
-            key: value for key, value in known.items() if key in inspect.signature(make).parameters
-        }
+        wanted = {key: known[key] for key in inspect.signature(make).parameters if key in known}
         model = make(**wanted | config.args)
-    except Exception as error:  # a user's module can fail in any way
+    except Exception as error:  # a user's class can fail in any way
         raise InputError(
-            f"model._target_={config.target}: {error}. It must be module.Class, with the module "
-            "installed, in the working folder or in --config-dir"
+            f"model._target_={config.target}: {error}. Give its arguments as +model.NAME=VALUE"
         ) from None
     if not isinstance(model, nn.Module):
         raise InputError(f"model._target_={config.target}: must make an nn.Module")

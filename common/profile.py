@@ -13,6 +13,7 @@ from .config import (
     CpuHz,
     CyclesPerByte,
     DeviceRow,
+    LinkBps,
     PowerW,
     SampleCount,
     Section,
@@ -33,7 +34,7 @@ class Hardware(Section):
     cycles_per_byte: CyclesPerByte
     capacitance: Capacitance
     min_hz: Annotated[float, Field(ge=0)] = 0.0  # running slower than this saves no energy
-    link_bps: Annotated[float, Field(ge=1e3, le=1e12)] | None = None  # replaces the channel's rate
+    link_bps: LinkBps | None = None  # replaces the channel's rate
     calibrated: bool = False
 
     @classmethod

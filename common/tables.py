@@ -1,9 +1,7 @@
 """The one reader for tables that people write or export from a spreadsheet."""
 
-import codecs
 import csv
 import itertools
-import logging
 import math
 import re
 from collections import Counter
@@ -12,21 +10,19 @@ from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 
+from .encoding import text_encoding
 from .errors import InputError
 
 _HEADER_WITHIN = 50  # lines; a title may stand above the header
+_BLANKS = " \t\u00a0\u200b\ufeff\x1a"
 _GROUPING = "[ '\u00a0\u202f\u2019]"
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # 1,200 is 1200 or 1.2
-# A whole word above ASCII, a byte that Windows-1252 lacks, or an accented letter in UTF-8.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
 _NUMBER = {
     mark: re.compile(
         rf"[+-]?(\d+|[1-9]\d{{0,2}}((\{other}|{_GROUPING})\d{{3}})+|(?=\{mark}\d))(\{mark}\d*)?([eE][+-]?\d+)?"
     )
     for mark, other in (".,", ",.")
 }
-
-_log = logging.getLogger(__name__)
 
 
 def column_key(name: str) -> str:
@@ -42,42 +38,6 @@ def column_keys(titles: Sequence[str]) -> list[str]:
         key if key and uses[key] == 1 else title.casefold()
         for key, title in zip(keys, titles, strict=True)
     ]
-
-
-def text_encoding(path: Path) -> str:
-    """The encoding that a file marks or shows. For a legacy code page, says what it assumes."""
-    try:
-        with path.open("rb") as file:
-            start = file.read(4096)
-            if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-                return "utf-32"
-            if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-                return "utf-16"
-            if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-                raise InputError(f"{path} is a workbook or an archive; save it as CSV")
-            if start.count(0) > len(start) // 4:
-                return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-            blocks = itertools.chain([start], iter(lambda: file.read(2**20), b""))
-            for _ in codecs.iterdecode(blocks, "utf-8"):
-                pass
-    except UnicodeDecodeError:
-        return _code_page(path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    return "utf-8-sig"
-
-
-def _code_page(path: Path) -> str:
-    """Windows-1252, unless the bytes speak against it: then any reading would be a guess."""
-    with path.open("rb") as file:
-        for number, line in enumerate(file, 1):
-            if _NOT_WESTERN.search(line):
-                raise InputError(
-                    f"{path}, line {number}: the text is neither all UTF-8 nor Western European. "
-                    "Save it as UTF-8 or, for a data table, set data.encoding"
-                )
-    _log.warning("%s is not UTF-8, so it is read as Windows-1252", path)
-    return "cp1252"
 
 
 class Table:
@@ -129,11 +89,8 @@ class Table:
         """Many cells of a row. Most rows are plain, and skip the pattern matching."""
         texts = [cells[column] for column in columns]
         joined = "".join(texts)
-        if (
-            "," not in joined
-            and "_" not in joined
-            and ("." not in joined or self._decimal_mark == ".")
-        ):
+        is_plain = "," not in joined and "_" not in joined
+        if is_plain and ("." not in joined or self._decimal_mark == "."):
             with suppress(ValueError):
                 if math.isfinite(sum(values := list(map(float, texts)))):
                     return values
@@ -188,10 +145,7 @@ class Table:
             reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
             try:
                 for cells in reader:
-                    yield (
-                        reader.line_num,
-                        [cell.strip(" \t\u00a0\u200b\ufeff\x1a") for cell in cells],
-                    )
+                    yield reader.line_num, [cell.strip(_BLANKS) for cell in cells]
             except (csv.Error, UnicodeError):
                 raise InputError(
                     f"{self.path}, line {reader.line_num + 1}: this is not a text table; "

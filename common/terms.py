@@ -70,9 +70,7 @@ def affordable_gamma(
     It is 0 where the radio alone uses the budget up, and otherwise 1 with nothing to train.
     It is never below a real device's lowest clock.
     """
-    spare_j = np.maximum(
-        cell.budget_j - cost.radio_j(cell, offloaded, offload_share, upload_share), 0
-    )
+    spare_j = cost.spare_j(cell, offloaded, offload_share, upload_share)
     gamma = np.sqrt(cost.divide(spare_j, cost.train_j(cell, offloaded, 1.0)))
     return np.clip(gamma, cell.min_hz / cell.cpu_hz, 1)
 
@@ -100,8 +98,8 @@ def unaffordable(cell: Cell, offloaded: Array, offload_share: Array, upload_shar
     """The kept samples that do not fit the budget even at the lowest clock, and are skipped."""
     if not cell.min_hz.any():
         return np.zeros(len(cell))
-    spare_j = cell.budget_j - cost.radio_j(cell, offloaded, offload_share, upload_share)
-    fit = np.floor(cost.divide(np.maximum(spare_j, 0), _cheapest_sample_j(cell)) * (1 - 1e-12))
+    spare_j = cost.spare_j(cell, offloaded, offload_share, upload_share)
+    fit = np.floor(cost.divide(spare_j, _cheapest_sample_j(cell)) * (1 - 1e-12))
     return np.where(cell.min_hz > 0, np.maximum(cell.samples - offloaded - fit, 0), 0)
 
 

@@ -21,6 +21,7 @@ from .cost import Array
 from .data.dataset import CLIP, Dataset, Spec
 from .errors import InputError
 from .models import build_model, check_size
+from .pacing import Pacer
 from .sgd import LOSSES, stepper
 
 # A sum's last bit depends on how many threads share it, and a seed must give one result.
@@ -72,7 +73,7 @@ class Learner:
         weights: Array,
         data: Dataset,
         draw: np.random.Generator,
-        after_batch: Callable[[float], None] = lambda done: None,
+        after_batch: Pacer = lambda done: None,
         rate: Callable[[float], float] = lambda done: 1.0,
     ) -> Array:
         """Mini-batch SGD from `weights`. Both functions are told what part of the work is done.
@@ -156,11 +157,8 @@ class Learner:
 
 
 def _flatten(model: nn.Module) -> Array:
-    return (
-        torch.cat([tensor.flatten().float() for tensor in model.state_dict().values()])
-        .cpu()
-        .numpy()
-    )
+    parts = [tensor.flatten().float() for tensor in model.state_dict().values()]
+    return torch.cat(parts).cpu().numpy()
 
 
 def _freeze_batch_statistics(model: nn.Module) -> None:

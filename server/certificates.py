@@ -51,18 +51,14 @@ def public_part(pem: bytes) -> str:
 
 def hosts_of(identity: bytes) -> set[str]:
     extensions = x509.load_pem_x509_certificate(identity).extensions
-    return {
-        str(name.value)
-        for name in extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    }
+    names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    return {str(name.value) for name in names}
 
 
 def is_host(text: str) -> bool:
-    return (
-        isinstance(_subject(text), x509.IPAddress)
-        if ":" in text
-        else bool(re.fullmatch(r"[A-Za-z0-9_.-]{1,253}", text))
-    )
+    if ":" in text:
+        return isinstance(_subject(text), x509.IPAddress)
+    return bool(re.fullmatch(r"[A-Za-z0-9_.-]{1,253}", text))
 
 
 def _subject(host: str) -> x509.GeneralName:

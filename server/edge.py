@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from ..common.cost import Array
+from ..common.pacing import keeping_pace
 from ..common.seeds import generator
 from ..common.training import Learner
 from .intake import Intake, Ticket
@@ -43,15 +44,16 @@ class Edge:
         def train() -> EdgeUpdate:
             data = self.intake.collect(tickets, timeout_s)
             started = time.monotonic()
+            keep_pace = keeping_pace(len(data) * pace_s_per_sample, self._stopping.wait)
 
-            def keep_pace(done: float) -> None:
-                early_s = started + done * len(data) * pace_s_per_sample - time.monotonic()
-                if self._stopping.is_set() or (early_s > 0 and self._stopping.wait(early_s)):
+            def after_batch(done: float) -> None:
+                keep_pace(done)
+                if self._stopping.is_set():
                     raise CancelledError
 
             draw = generator(self._seed, "edge", round_=round_)
             rate = partial(self._policy.edge_rate, round_=round_)
-            trained = self._learner.fit(weights, data, draw, keep_pace, rate)
+            trained = self._learner.fit(weights, data, draw, after_batch, rate)
             return EdgeUpdate(trained, len(data), time.monotonic() - started)
 
         return self._thread.submit(train)

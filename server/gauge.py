@@ -25,9 +25,8 @@ class Gauge:
             wanted = any(m.profile.hardware.calibrated for m in scheduler.members.values())
         if wanted and not self.is_on:
             self.is_on = True
-            sample_s = self._learner.seconds_per_sample(
-                self._test, 0.5
-            )  # the weights are discarded
+            # The test set only times the training. The weights are discarded.
+            sample_s = self._learner.seconds_per_sample(self._test, 0.5)
             self._set_speed(sample_s / scheduler.workload.sample_bytes)
 
     def after_round(self, plan: Plan, edge: EdgeUpdate, wall_s: float) -> None:

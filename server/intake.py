@@ -19,6 +19,10 @@ class BadUploadError(Exception):
     """An upload that breaks the protocol."""
 
 
+class CutShortError(BadUploadError):
+    """An upload that ended early, as gRPC shows a broken connection. The device may try again."""
+
+
 @dataclass
 class Ticket:
     """One device's leave to upload once in one round, and what came of it."""
@@ -97,12 +101,8 @@ class Intake(OffloadServicer):
             records = read_samples(request_iterator, header.sent, self._spec)
         except BadUploadError as error:
             with self._changed:
-                # gRPC ends the pieces of a broken connection as if they were complete.
-                if (
-                    ticket.call is context
-                    and secret in self._tickets
-                    and not isinstance(error, CutShortError)
-                ):
+                is_current = ticket.call is context and secret in self._tickets
+                if is_current and not isinstance(error, CutShortError):
                     ticket.refusal = str(error)
                     del self._tickets[secret]
                     self._settled()
@@ -132,10 +132,6 @@ class Intake(OffloadServicer):
         self._open -= 1
         if not self._open:
             self._changed.notify_all()
-
-
-class CutShortError(BadUploadError):
-    """An upload that ended early. The device may try again."""
 
 
 def read_header(pieces: Iterator[Piece], most: int, stored: int) -> Header:

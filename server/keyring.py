@@ -64,16 +64,13 @@ class Keyring:
 
     def _certify(self, host: str) -> None:
         with self._lock:
-            hosts = (
-                certificates.hosts_of(self.identity.read_bytes())
-                if self.identity.exists()
-                else set()
-            )
+            hosts = set()
+            if self.identity.exists():
+                hosts = certificates.hosts_of(self.identity.read_bytes())
             if not self._authority.exists():
                 write_atomically(self._authority, certificates.new_authority(), private=True)
             elif host in hosts:
                 return
-            identity = certificates.new_identity(
-                self._authority.read_bytes(), hosts | {host, SERVER_NAME}
-            )
+            hosts |= {host, SERVER_NAME}
+            identity = certificates.new_identity(self._authority.read_bytes(), hosts)
             write_atomically(self.identity, identity, private=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from flwr.app import Message
 from flwr.common.constant import ErrorCode
+from flwr.proto.node_pb2 import NodeInfo
 from flwr.serverapp import Grid
 
 from .. import __version__
@@ -117,13 +118,10 @@ class Roster:
 
     def farewell(self, grid: Grid, succeeded: bool) -> None:
         if not self.is_emulated:
-            content, kind = (
-                messages.pack(Farewell(succeeded=succeeded)),
-                f"query.{messages.FAREWELL}",
-            )
-            grid.send_and_receive(
-                [Message(content, node, kind) for node in grid.get_node_ids()], timeout=3
-            )
+            content = messages.pack(Farewell(succeeded=succeeded))
+            kind = f"query.{messages.FAREWELL}"
+            farewells = [Message(content, node, kind) for node in grid.get_node_ids()]
+            grid.send_and_receive(farewells, timeout=3)
 
     def _present(self) -> list[str]:
         return [name for name, node in self._nodes.items() if node.ready]
@@ -144,24 +142,33 @@ class Roster:
         return True
 
     def _refresh(self, grid: Grid) -> None:
-        """Greet the nodes that are new, and read the answers that are in. It never waits."""
-        found = sorted(grid.get_nodes(), key=lambda node: node.node_id)
-        if self.is_emulated:
-            enough = len(found) >= len(self._rows)
-            online = dict(zip(self._row_index, found, strict=False)) if enough else {}
-        else:
-            online = {node.name: node for node in found}
+        """Catch up with the nodes, and never wait for one."""
+        online = self._online(grid)
+        self._read_answers(grid)  # first: a device that refuses the run says why, and leaves
+        self._drop_departed(online)
+        self._ask_resting(grid)
+        self._greet_new(grid, online)
 
-        # Answers come first: a device that refuses the run says why, and leaves at once.
+    def _online(self, grid: Grid) -> dict[str, NodeInfo]:
+        found = sorted(grid.get_nodes(), key=lambda node: node.node_id)
+        if not self.is_emulated:
+            return {node.name: node for node in found}
+        is_whole = len(found) >= len(self._rows)
+        return dict(zip(self._row_index, found, strict=False)) if is_whole else {}
+
+    def _read_answers(self, grid: Grid) -> None:
         waiting = {node.greeting: name for name, node in self._nodes.items() if node.greeting}
         for reply in grid.pull_messages(list(waiting)) if waiting else ():
             self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
+
+    def _drop_departed(self, online: dict[str, NodeInfo]) -> None:
         for name, node in list(self._nodes.items()):
             now = online.get(name)
             stays = now and (now.node_id, now.last_activated_at) == (node.id, node.since)
             if not stays and self._nodes.pop(name).ready:
                 say(f"{name} left")
 
+    def _ask_resting(self, grid: Grid) -> None:
         for name in self._present():
             node = self._nodes[name]
             is_due = not node.greeting and time.monotonic() - node.heard > _RESTED_S
@@ -169,22 +176,21 @@ class Roster:
                 question = Message(messages.pack(), node.id, f"query.{messages.RESTED}")
                 (node.greeting,) = grid.push_messages([question])
 
-        # Devices that a row is named after choose first.
-        new = sorted(
-            online.keys() - self._nodes.keys(), key=lambda n: (n not in self._row_index, n)
-        )
-        taken = {seated.index for seated in (*self._members.values(), *self._nodes.values())}  # type: ignore[attr-defined]
+    def _greet_new(self, grid: Grid, online: dict[str, NodeInfo]) -> None:
+        new = sorted(online.keys() - self._nodes.keys())
+        if not new:
+            return
+        new.sort(key=lambda name: name not in self._row_index)  # those with a row choose first
+        taken = {member.index for member in self._members.values()}
+        taken |= {node.index for node in self._nodes.values()}
         for name in new:
             index, row = self._seat(name, taken)
             taken.add(index)
-            self._nodes[name] = _Node(
-                online[name].node_id, online[name].last_activated_at, index, row
-            )
-        if new:
-            for name, sent in zip(
-                new, grid.push_messages(list(map(self._greeting, new))), strict=True
-            ):
-                self._nodes[name].greeting = sent
+            info = online[name]
+            self._nodes[name] = _Node(info.node_id, info.last_activated_at, index, row)
+        sent = grid.push_messages([self._greeting(name) for name in new])
+        for name, message_id in zip(new, sent, strict=True):
+            self._nodes[name].greeting = message_id
 
     def _seat(self, name: str, taken: set[int]) -> tuple[int, DeviceRow]:
         if member := self._members.get(name):

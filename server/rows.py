@@ -79,9 +79,7 @@ class RoundRecord:
             devices=len(records) - absent.total(),
             energy_j=sum(energy_j for energy_j, _ in spent),
             budget_j=sum(budget_j for _, budget_j in spent),
-            worst_budget_use=max(
-                (energy_j / budget_j for energy_j, budget_j in spent), default=0.0
-            ),
+            worst_budget_use=max((used / budget for used, budget in spent), default=0.0),
             offloaded=figures["edge_samples"] / samples,
             sent_bytes=sum(record.sent_bytes for record in records),
             exposure=sum(round(record.exposure * record.samples) for record in records) / samples,
@@ -99,9 +97,8 @@ def cells(record: RoundRecord | DeviceRecord) -> list[Any]:
 
 def as_text(value: Any) -> Any:
     """A spreadsheet would run a name such as =1+1. An apostrophe before it keeps it text."""
-    return (
-        f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in _FORMULA_STARTS else value
-    )
+    is_formula = isinstance(value, str) and value.lstrip()[:1] in _FORMULA_STARTS
+    return f"'{value}" if is_formula else value
 
 
 def read_records(path: Path, kind: type[Record]) -> Iterator[Record]:

@@ -5,18 +5,16 @@ import io
 import logging
 import os
 import platform
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from datetime import datetime
+from contextlib import suppress
 from importlib import metadata
-from itertools import count
 from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
 import yaml
-from filelock import FileLock, Timeout
+from filelock import FileLock
 
 from .. import __version__
 from ..common.config import Config
@@ -31,65 +29,13 @@ _TABLES: dict[str, type[RoundRecord | DeviceRecord]] = {
     "rounds.csv": RoundRecord,
     "devices.csv": DeviceRecord,
 }
+BEFORE_ROUND_1 = (LOG, "config.yaml", "summary.json", "model.json", *_TABLES, ".writer")
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
 
 _log = logging.getLogger(__name__)
 
 
-def new_folder(out: Path | None) -> Path:
-    """Reserve `out`, or a new folder under runs/, so that no other run can take it."""
-    if out and not _reserve(out):
-        raise InputError(
-            f"out={out} is not empty; name a new folder, or continue a run with resume={out}"
-        )
-    stem = Path("runs").absolute() / datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
-    names = (stem if n == 1 else Path(f"{stem}_{n}") for n in count(1))
-    return out or next(folder for folder in names if _reserve(folder))
-
-
-@contextmanager
-def claim(config: Config) -> Iterator[Path]:
-    """The run's folder, for as long as the command lasts. Wrong input leaves no new one behind."""
-    path = config.resume or new_folder(config.out)
-    try:
-        with FileLock(path / ".lock", timeout=0):
-            if not config.resume:
-                _write_config(path, config)  # first, so that even an early kill can be resumed
-            yield path
-    except Timeout:
-        raise InputError(f"{path} is in use by a run that is still going") from None
-    except InputError:
-        if not config.resume and not (path / "checkpoint.zip").exists():
-            for name in (
-                LOG,
-                "config.yaml",
-                "summary.json",
-                "model.json",
-                *_TABLES,
-                ".lock",
-                ".writer",
-            ):
-                (path / name).unlink(missing_ok=True)
-            with suppress(OSError):
-                path.rmdir()
-        raise
-
-
-def _reserve(folder: Path) -> bool:
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        if not any(folder.iterdir()):
-            with suppress(FileExistsError):
-                (folder / LOG).touch(exist_ok=False)
-                return True
-    except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror}; choose another out="
-        ) from None
-    return False
-
-
-def _write_config(path: Path, config: Config) -> None:
+def write_config(path: Path, config: Config) -> None:
     settings = config.model_dump(mode="json") | {"out": None, "resume": None}  # as for a rerun
     text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
     write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
@@ -150,7 +96,7 @@ class RunFolder:
             self._lock.release()
 
     def describe(self, config: Config, model_card: str | None = None) -> None:
-        _write_config(self.path, config)
+        write_config(self.path, config)
         if model_card:
             write_atomically(self.path / "model.json", model_card.encode())
 

@@ -139,9 +139,8 @@ def _foresee(cell: Cell, offer: Offer) -> tuple[float, float]:
     offloaded, gamma = best_response(cell, offer)
     free = np.isnan(offer.deadline_s) & can_upload(cell, offer.upload_share)
     skipped = unaffordable(cell, offloaded, offer.offload_share, offer.upload_share)
-    local_s = cost.train_s(cell, offloaded + skipped, gamma) + cost.upload_s(
-        cell, offer.upload_share
-    )
+    train_s = cost.train_s(cell, offloaded + skipped, gamma)
+    local_s = train_s + cost.upload_s(cell, offer.upload_share)
     offload_s = cost.offload_s(cell, offloaded, offer.offload_share)
     edge_train_s = float(offloaded[free].sum() * cell.edge_s_per_sample)
     deadline_s = float(np.nan_to_num(offer.deadline_s).max(initial=0))
@@ -164,12 +163,10 @@ def _checked(terms: Terms, devices: int, policy: str) -> Offer:
         return (share >= 0) & (share <= 1) & (share.sum() < 1 + 1e-9)
 
     offer = Offer(*(spread(field.name) for field in fields(Offer)))
-    deadline_s = offer.deadline_s
+    deadline_s, is_share = offer.deadline_s, "must be at least 0 and add up to at most 1"
     rules = {
-        "offload_share must be at least 0 and add up to at most 1": divides_band(
-            offer.offload_share
-        ),
-        "upload_share must be at least 0 and add up to at most 1": divides_band(offer.upload_share),
+        f"offload_share {is_share}": divides_band(offer.offload_share),
+        f"upload_share {is_share}": divides_band(offer.upload_share),
         "delta must be from 0 to 1": (offer.delta >= 0) & (offer.delta <= 1),
         "gamma must be above 0 and at most 1": ~((offer.gamma <= 0) | (offer.gamma > 1)),
         "others_load_s must be finite": ~np.isinf(offer.others_load_s),

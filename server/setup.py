@@ -1,6 +1,5 @@
 """Everything about a run that can be checked before it starts, without data or torch."""
 
-import importlib
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,6 +8,7 @@ from ..common.channel import Channel
 from ..common.compose import validate
 from ..common.config import Config, DeviceRow
 from ..common.errors import InputError
+from ..common.targets import import_target
 from .policies import Policy
 
 
@@ -38,21 +38,13 @@ class Setup:
             "sample_bytes": cost.sample_bytes or sample_bytes,
             "model_bytes": cost.model_bytes or model_bytes,
         }
-        return replace(
-            self, config=self.config.model_copy(update={"cost": cost.model_copy(update=sizes)})
-        )
+        config = self.config.model_copy(update={"cost": cost.model_copy(update=sizes)})
+        return replace(self, config=config)
 
 
 def _policy(settings: dict[str, Any]) -> Policy:
     target = str(settings.get("_target_"))
-    module, _, name = target.rpartition(".")
-    try:
-        kind = getattr(importlib.import_module(module), name)
-    except Exception as error:  # a user's module can fail in any way
-        raise InputError(
-            f"policy._target_={target}: {error}. It must be module.Class, with the module "
-            "installed, in the working folder or in --config-dir"
-        ) from None
+    kind = import_target("policy", target)
     if not (isinstance(kind, type) and issubclass(kind, Policy)) or kind.__abstractmethods__:
         raise InputError(
             f"policy._target_={target}: must be a subclass of mecfl.server.policies.Policy "

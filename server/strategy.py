@@ -1,9 +1,8 @@
 """The Flower strategy: terms out, edge training alongside, replies in, one model out."""
 
 import logging
-import math
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from concurrent.futures import Future
 from dataclasses import dataclass
 
@@ -16,6 +15,7 @@ from ..common import messages
 from ..common.cost import Array
 from ..common.errors import RunError
 from ..common.messages import Order
+from .aggregation import average, edge_weight
 from .books import Outcome, settle
 from .edge import Edge, EdgeUpdate
 from .gauge import Gauge
@@ -71,46 +71,15 @@ class OffloadStrategy(Strategy):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
-        """Plan the round, open the intake, and address the terms and the model to each device."""
-        intake, members, nodes = self._edge.intake, self._scheduler.members, self._roster.ready()
-        if not self._roster.is_emulated:  # real devices pay again for what the edge has lost
-            for name, member in members.items():
-                member.held = intake.stored(name)
-        plan = self._scheduler.plan(server_round, away=members.keys() - nodes.keys())
-        cell = plan.cell
+        """Plan the round, set the edge waiting, and address the terms and model to each device."""
+        nodes, weights = self._roster.ready(), messages.from_record(arrays, self._weight_count)
+        plan = self._plan(server_round, nodes)
         timeout_s, offload_timeout_s = self._timeouts_s(plan)
-
-        asked = {str(cell.names[i]): int(i) for i in np.flatnonzero(~plan.dropped)}
-        tickets = intake.open({name: int(cell.max_offload[i]) for name, i in asked.items()})
-        orders = {
-            name: Order.of(
-                plan.offer,
-                i,
-                round=server_round,
-                ticket=tickets[name].secret,
-                rate_bps=cell.rate_bps[i],
-                max_offload=tickets[name].most,
-                held=members[name].held,
-                stored=intake.stored(name),
-                slowdown=plan.slowdown[i],
-                timeout_s=offload_timeout_s,
-                edge_s_per_sample=cell.edge_s_per_sample,
-            )
-            for name, i in asked.items()
-        }
-        weights = messages.from_record(arrays, self._weight_count)
-        pace_s = cell.edge_s_per_sample if self._config.pace and not self._gauge.is_on else 0.0
+        orders, tickets = self._orders(plan, offload_timeout_s)
+        pace_s = plan.cell.edge_s_per_sample if self._config.pace and not self._gauge.is_on else 0.0
         edge = self._edge.begin(server_round, weights, tickets, offload_timeout_s, pace_s)
         self._round = _Round(plan, weights, nodes, orders, tickets, edge, timeout_s)
-        return [
-            Message(
-                messages.attach(messages.pack(order), arrays),
-                nodes[name],
-                "train",
-                group_id=str(server_round),
-            )
-            for name, order in orders.items()
-        ]
+        return [_message(order, arrays, nodes[name]) for name, order in orders.items()]
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
@@ -121,7 +90,7 @@ class OffloadStrategy(Strategy):
         edge, plan = self._round.edge.result(), self._round.plan
         answers = [self._answer(name, by_node) for name in plan.cell.names]
         self._record = settle(self._scheduler, plan, [answer.outcome for answer in answers])
-        weights = self._average(answers, edge)
+        weights, self._record.edge_weight = self._average(answers, edge.weights)
         return messages.as_record(weights), MetricRecord({"time_s": self._record.time_s})
 
     def configure_evaluate(
@@ -135,6 +104,38 @@ class OffloadStrategy(Strategy):
 
     def summary(self) -> None:
         _log.info("policy: %r", self._scheduler.policy)
+
+    def _plan(self, round_: int, ready: Collection[str]) -> Plan:
+        members = self._scheduler.members
+        if not self._roster.is_emulated:  # real devices pay again for what the edge has lost
+            for name, member in members.items():
+                member.held = self._edge.intake.stored(name)
+        return self._scheduler.plan(round_, away=members.keys() - ready)
+
+    def _orders(
+        self, plan: Plan, timeout_s: float | None
+    ) -> tuple[dict[str, Order], dict[str, Ticket]]:
+        """Each device's terms, with a ticket that opens the side channel to it."""
+        cell, intake = plan.cell, self._edge.intake
+        asked = {str(cell.names[i]): int(i) for i in np.flatnonzero(~plan.dropped)}
+        tickets = intake.open({name: int(cell.max_offload[i]) for name, i in asked.items()})
+        orders = {
+            name: Order.of(
+                plan.offer,
+                i,
+                round=plan.history.round,
+                ticket=tickets[name].secret,
+                rate_bps=cell.rate_bps[i],
+                max_offload=tickets[name].most,
+                held=self._scheduler.members[name].held,
+                stored=intake.stored(name),
+                slowdown=plan.slowdown[i],
+                timeout_s=timeout_s,
+                edge_s_per_sample=cell.edge_s_per_sample,
+            )
+            for name, i in asked.items()
+        }
+        return orders, tickets
 
     def _timeouts_s(self, plan: Plan) -> tuple[float | None, float | None]:
         """For replies, and for uploads, which leave time to train on them or to report.
@@ -165,41 +166,26 @@ class OffloadStrategy(Strategy):
             self._roster.suspend(name)
         return answer
 
-    def _average(self, answers: list[Answer], edge: EdgeUpdate) -> Array:
-        """Equation 9, over what arrived, in device-name order. The policy weighs the edge."""
-        plan = self._round.plan
-        counted = np.array(
-            [plan.records[name].status in COUNTED for name in plan.cell.names], dtype=bool
-        )
-        offloaded = np.array([answer.outcome.offloaded for answer in answers], dtype=int)
-        kept = counted * [plan.records[name].trained for name in plan.cell.names]
-        edge_is_sound = is_sound(edge.weights)
-        at_edge = offloaded * [answer.outcome.delivered and edge_is_sound for answer in answers]
-        blew_up = sum(answer.outcome.note == NOT_FINITE for answer in answers) + (not edge_is_sound)
+    def _average(self, answers: list[Answer], edge: Array) -> tuple[Array, float]:
+        """The next model, from what arrived and is sound; and the edge's part in it."""
+        plan, round_ = self._round.plan, self._round.plan.history.round
+        records = [plan.records[name] for name in plan.cell.names]
+        kept = np.array([r.trained if r.status in COUNTED else 0 for r in records], dtype=int)
+        outcomes = [answer.outcome for answer in answers]
+        at_edge = np.array([o.offloaded if o.delivered else 0 for o in outcomes], dtype=int)
+
+        blew_up = not is_sound(edge) or any(outcome.note == NOT_FINITE for outcome in outcomes)
         if blew_up and (self._roster.is_emulated or not kept.any()):
             raise RunError(DIVERGED)
-        if not edge_is_sound:
-            _log.warning(
-                "round %d: the edge's model has diverged, and is left out", plan.history.round
-            )
+        if not is_sound(edge):
+            _log.warning("round %d: the edge's model has diverged, and is left out", round_)
+            at_edge[:] = 0
+        if not (kept.any() or at_edge.any()):
+            return self._round.weights, 0.0
+        part = edge_weight(self._scheduler.policy, kept, at_edge, round_)
+        return average([answer.weights for answer in answers], kept, edge, part), part
 
-        if not kept.any():
-            self._record.edge_weight = float(at_edge.any())
-            return edge.weights if at_edge.any() else self._round.weights
-        edge_weight = (
-            self._scheduler.policy.edge_weight(kept, at_edge, plan.history.round)
-            if at_edge.any()
-            else 0.0
-        )
-        if not (math.isfinite(edge_weight) and 0 <= edge_weight <= 1):
-            raise RunError(
-                f"{type(self._scheduler.policy).__name__}: edge_weight must be from 0 to 1"
-            )
-        self._record.edge_weight = edge_weight
-        total = (
-            edge.weights * np.float64(edge_weight) if edge_weight else np.zeros(self._weight_count)
-        )
-        for answer, part in zip(answers, kept * (1 - edge_weight) / kept.sum(), strict=True):
-            if part and answer.weights is not None:
-                total += answer.weights * part
-        return total.astype(np.float32)
+
+def _message(order: Order, model: ArrayRecord, node: int) -> Message:
+    content = messages.attach(messages.pack(order), model)
+    return Message(content, node, "train", group_id=str(order.round))

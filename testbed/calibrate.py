@@ -55,9 +55,7 @@ def calibrate(values: dict[str, Any]) -> None:
     with metered(meter) as busy:
         sample_s = learner.seconds_per_sample(data, settings.seconds)
     cycles_per_byte = sample_s * cpu_hz / spec.record.itemsize
-    say(
-        f"Speed, measured: {1 / sample_s:.0f} samples a second, {cycles_per_byte:.0f} cycles a byte"
-    )
+    say(f"Speed, measured: {1 / sample_s:.0f} samples/s, {cycles_per_byte:.0f} cycles a byte")
 
     idle_w, busy_w = None, 0.0
     if idle.joules is not None and busy.joules is not None:

@@ -13,7 +13,7 @@ from pathlib import Path
 from .. import __version__
 from ..common.errors import InputError, RunError
 
-COMMANDS = {
+_COMMANDS = {
     "run": "train an emulated cell and write a run folder",
     "plan": "the same resource decisions, with no data and no training",
     "server": "run the edge server, and wait for cell.devices devices",
@@ -23,7 +23,7 @@ COMMANDS = {
     "report": "one page for a run, or for several side by side: mecfl report RUN...",
     "reproduce": "the paper's figures, and a verdict on each of its claims",
 }
-INTERRUPTED = 130
+_INTERRUPTED = 130
 
 
 def script() -> None:
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         print("mecfl: interrupted", file=sys.stderr)
-        return INTERRUPTED
+        return _INTERRUPTED
     except BrokenPipeError:  # as in `mecfl plan --cfg job | head`
         return 1
     except OSError as error:
@@ -82,21 +82,16 @@ def _parser() -> argparse.ArgumentParser:
         prog="mecfl",
         usage="mecfl COMMAND [key=value ...] [options]",
         description="Federated learning for devices that are short of energy.\n\ncommands:\n"
-        + "\n".join(f"  {name:11}{text}" for name, text in COMMANDS.items()),
+        + "\n".join(f"  {name:11}{text}" for name, text in _COMMANDS.items()),
         epilog="example:\n  mecfl run policy=optimal partition=shards rounds=5",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
+    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
     parser.add_argument("overrides", nargs="*", default=[], help=argparse.SUPPRESS)
     add = parser.add_argument
     add("-m", "--multirun", action="store_true", help="sweep over values given as key=a,b,c")
     add("-c", "--cfg", choices=["job"], help="print every setting instead of running")
     add("-cd", "--config-dir", type=Path, metavar="DIR", help="a folder of your own config files")
-    add(
-        "-cn",
-        "--config-name",
-        metavar="NAME",
-        help="start from DIR/NAME.yaml, such as a run's config",
-    )
+    add("-cn", "--config-name", metavar="NAME", help="start from DIR/NAME.yaml, such as a run's")
     add("--version", action="version", version=f"mecfl {__version__}")
     return parser

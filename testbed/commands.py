@@ -6,6 +6,7 @@ import sys
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -13,7 +14,7 @@ from ..common.compose import compose, sweep, validate
 from ..common.config import Config
 from ..common.errors import RunError
 from ..server import console
-from ..server.run_folder import claim, new_folder
+from ..server.claim import claim, new_folder
 from ..server.setup import Setup
 from ..server.summary import read_summary
 from .resume import resumed
@@ -26,9 +27,8 @@ def execute(args: argparse.Namespace) -> None:
     overrides = list(args.overrides)
     if args.command == "invite" and overrides and "=" not in overrides[0]:
         overrides[0] = f"name='{overrides[0]}'"
-    name = args.config_name or (
-        args.command if args.command in ("invite", "device", "calibrate") else "mecfl"
-    )
+    own_file = args.command in ("invite", "device", "calibrate")
+    name = args.config_name or (args.command if own_file else "mecfl")
     jobs = sweep(overrides) if args.multirun else [overrides]
     settings = [compose(job, name, args.config_dir) for job in jobs]
     # Last on the path, so that a user's client.py or server.py can shadow nothing.
@@ -49,20 +49,27 @@ def execute(args: argparse.Namespace) -> None:
 
         calibrate(settings[0])
     else:
-        configs = [validate(Config, values) for values in settings]
-        setups = [
-            Setup.of(resumed(config, job, args.command) if config.resume else config)
-            for config, job in zip(configs, jobs, strict=True)
-        ]
-        with closing(Workers()) as workers:
-            if args.multirun:
-                _sweep(args.command, setups, jobs, workers)
-            elif args.command == "reproduce":
-                from .reproduce.command import reproduce
+        _run_cells(args.command, settings, jobs, args.multirun)
 
-                reproduce(setups[0], workers)
-            else:
-                _start(args.command, setups[0], workers)
+
+def _run_cells(
+    command: str, settings: list[dict[str, Any]], jobs: list[list[str]], multirun: bool
+) -> None:
+    """The commands that take a cell. All of a sweep's settings are checked before its first run."""
+    configs = [validate(Config, values) for values in settings]
+    setups = [
+        Setup.of(resumed(config, job, command) if config.resume else config)
+        for config, job in zip(configs, jobs, strict=True)
+    ]
+    with closing(Workers()) as workers:
+        if multirun:
+            _sweep(command, setups, jobs, workers)
+        elif command == "reproduce":
+            from .reproduce.command import reproduce
+
+            reproduce(setups[0], workers)
+        else:
+            _start(command, setups[0], workers)
 
 
 def _start(command: str, setup: Setup, workers: Workers) -> None:
@@ -106,12 +113,9 @@ def _sweep(command: str, setups: list[Setup], jobs: list[list[str]], workers: Wo
     failed = 0
     for number, (setup, job, out) in enumerate(zip(setups, jobs, outs, strict=True)):
         console.say(f"#{number}: {' '.join(job)}")
+        config = setup.config.model_copy(update={"out": out})
         try:
-            _start(
-                command,
-                replace(setup, config=setup.config.model_copy(update={"out": out})),
-                workers,
-            )
+            _start(command, replace(setup, config=config), workers)
         except RunError as error:
             print(f"mecfl: {error}", file=sys.stderr)
             failed += 1

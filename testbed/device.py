@@ -8,7 +8,7 @@ from contextlib import nullcontext, suppress
 from typing import Any
 
 import httpx
-from flwr.app import Context, Error, Message, RecordDict
+from flwr.app import Context, Error, Message, RecordDict, UserConfig
 from flwr.common.constant import ErrorCode
 
 from ..client.fleet import DisconnectedError, Fleet
@@ -51,11 +51,8 @@ def run_device(settings: dict[str, Any]) -> None:
                 with fleet.session() as node_id:
                     say(f"Connected to {fleet.address}; waiting for a round")
                     waiting_for = None
-                    _serve(
-                        fleet,
-                        Context(0, node_id, {"owner": owner.model_dump_json()}, RecordDict(), {}),
-                        owner.once,
-                    )
+                    node_config: UserConfig = {"owner": owner.model_dump_json()}
+                    _serve(fleet, Context(0, node_id, node_config, RecordDict(), {}), owner.once)
                     return
             except DisconnectedError as reason:
                 if waiting_for != (waiting_for := str(reason)):
@@ -70,9 +67,8 @@ def _announce(owner: Owner, name: str) -> None:
     count = len(training_set(owner.data, hold_out=False))
     leaves = "None will leave this device until you set offload.max_exposure here."
     if owner.offload.max_exposure is not None:
-        leaves = (
-            f"At most {owner.max_exposure * 100:g}% of them may ever reach the edge server, raw."
-        )
+        percent = owner.max_exposure * 100
+        leaves = f"At most {percent:g}% of them may ever reach the edge server, raw."
     say(f"{name} has {count} samples of its own. {leaves}")
 
 

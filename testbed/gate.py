@@ -12,9 +12,9 @@ from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from ..common.join import NOT_INVITED
 from .link_state import LinkState
 
-NOT_INVITED = "this key has no invitation, or it was revoked"
 _ROUTES = re.compile(
     "/v1/fleet/((de)?activate-node|send-node-heartbeat|(pull|push)-(messages|object)"
     "|get-run|get-fab|confirm-message-received)"

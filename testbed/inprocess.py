@@ -24,9 +24,7 @@ class InProcessGrid(OwnGrid):
     def __init__(self, nodes: int, *, paced: bool, workers: Sequence[Worker] = ()) -> None:
         super().__init__(run_id=1)
         self._contexts = {
-            node: Context(
-                1, node, {"partition-id": index, "num-partitions": nodes}, RecordDict(), {}
-            )
+            node: Context(1, node, {"partition-id": index}, RecordDict(), {})
             for index, node in enumerate(range(2, 2 + nodes))  # 1 is the server
         }
         self._paced = paced

@@ -52,15 +52,12 @@ def _simulate(federation: str, work: Path, released: threading.Event) -> None:
     options = "--insecure --simulation --disable-runtime-dependency-installation --host 127.0.0.1"
     superlink = start("flower-superlink", *options.split(), "--port", str(port))
     run = None
-    while (
-        not released.wait(_POLL_S)
-        and superlink.poll() is None
-        and not (run and run.poll() is not None)
-    ):
+    flwr_run = ("flwr", "run", "app", "mecfl", "--stream", "--federation-config", federation)
+    while not released.wait(_POLL_S) and superlink.poll() is None:
         if run is None and _is_listening(port):
-            run = start(
-                "flwr", "run", "app", "mecfl", "--stream", "--federation-config", federation
-            )
+            run = start(*flwr_run)
+        elif run and run.poll() is not None:
+            return
 
 
 def _is_listening(port: int) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 from ..common.data.load import training_set
 from ..common.errors import InputError
 from ..common.training import torch_device
-from ..server.app import load
+from ..server.rounds import load
 from ..server.run_folder import LOG
 from ..server.setup import Setup
 from .logs import logging_to

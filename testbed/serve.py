@@ -19,7 +19,8 @@ from ..server.setup import Setup
 from .bundle import pyproject
 from .gate import Gate
 from .grid import server_context
-from .link_state import LinkGrid, LinkState
+from .link_grid import LinkGrid
+from .link_state import LinkState
 from .logs import logging_to
 from .report.live import live_page
 from .web import listen, serving
@@ -61,11 +62,8 @@ def superlink(listener: socket.socket, keyring: Keyring) -> Iterator[LinkGrid]:
 
     gate = Gate(flower, state, read_invitations)
     bundle, _ = build_fab_from_files({"pyproject.toml": pyproject().encode()})
-    grid, over, identity = (
-        LinkGrid(state, bundle, gate.announce_mail),
-        threading.Event(),
-        keyring.identity.read_bytes(),
-    )
+    grid = LinkGrid(state, bundle, gate.announce_mail)
+    identity, over = keyring.identity.read_bytes(), threading.Event()
 
     with serving(gate, listener, keyring.identity) as http:
 
@@ -75,9 +73,7 @@ def superlink(listener: socket.socket, keyring: Keyring) -> Iterator[LinkGrid]:
                 if http.ssl and identity != (identity := keyring.identity.read_bytes()):
                     http.ssl.load_cert_chain(keyring.identity)
 
-        threading.Thread(
-            target=follow_keyring, args=(identity,), name="keyring", daemon=True
-        ).start()
+        threading.Thread(target=follow_keyring, args=(identity,), daemon=True).start()
         try:
             yield grid
         finally:

@@ -44,13 +44,11 @@ def _simulate(setup: Setup, folder: Path) -> None:
     with RunFolder(folder, "run") as before:  # a resumed run's summary now says "running" again
         shown = len(before.rounds)
     app = pyproject(config=config.model_dump_json(), folder=str(folder))
-    work, env = prepare_work_folder(app, config.runtime.ray_address)
-    federation = f"num-supernodes={len(setup.rows)} client-resources-num-cpus=1"
-    if config.cell.torch_device != "cpu":  # Ray hides the GPU from a worker that asks for none
-        federation += " client-resources-num-gpus=0.125"
+    on_gpu = config.cell.torch_device != "cpu"
+    command, env = keeper_launch(app, len(setup.rows), config.runtime.ray_address, on_gpu)
     with (folder / LOG).open("ab") as log:
         keeper = subprocess.Popen(
-            [sys.executable, "-P", "-m", "mecfl.testbed.keeper", federation, str(work)],
+            command,
             stdin=subprocess.PIPE,
             stdout=log,
             stderr=log,
@@ -88,14 +86,20 @@ def _follow(
             time.sleep(_POLL_S)
 
 
-def prepare_work_folder(app: str, ray_address: str | None) -> tuple[Path, dict[str, str]]:
-    """A folder for the keeper, and an environment in which Flower and Ray contact nobody."""
+def keeper_launch(
+    app: str, devices: int, ray_address: str | None = None, on_gpu: bool = False
+) -> tuple[list[str], dict[str, str]]:
+    """The command that simulates `app`, and an environment in which it contacts nobody."""
+    federation = f"num-supernodes={devices} client-resources-num-cpus=1"
+    if on_gpu:  # Ray hides the GPU from a worker that asks for none
+        federation += " client-resources-num-gpus=0.125"
     # Ray's socket paths may have about 100 characters, which a user's TMPDIR can exceed.
     work = Path(tempfile.mkdtemp(prefix="mecfl-", dir="/tmp" if os.name == "posix" else None))
     (work / "app").mkdir()
     (work / "app" / "pyproject.toml").write_text(app, encoding="utf-8")
     (work / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
-    return work, os.environ | {
+    command = [sys.executable, "-P", "-m", "mecfl.testbed.keeper", federation, str(work)]
+    return command, os.environ | {
         "HOME": str(work),
         "FLWR_HOME": str(work / "flwr"),
         "RAY_TMPDIR": str(work),

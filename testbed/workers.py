@@ -65,12 +65,8 @@ class Workers:
         runtime = setup.config.runtime
         if runtime.name != "inprocess" or setup.config.pace:
             return []
-        cores = (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
-        processes = runtime.workers or max(min(cores, _MOST, len(setup.rows) // _DEVICES_EACH), 1)
+        worth_it = min(_cores(), _MOST, len(setup.rows) // _DEVICES_EACH)
+        processes = runtime.workers or max(worth_it, 1)
         while len(self._started) < processes - 1:  # this process works too
             self._started.append(Worker())
         return self._started[: processes - 1]
@@ -78,6 +74,12 @@ class Workers:
     def close(self) -> None:
         for worker in self._started:
             worker.close()
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def python_path() -> str:

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from ...common.config import Capacitance, CpuHz, CyclesPerByte, PowerW, Section
+from ...common.encoding import text_encoding
 from ...common.errors import InputError
-from ...common.tables import text_encoding
 from .meters import MeterName
 
 

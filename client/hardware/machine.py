@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...common.config import LINK_RANGE, PSI_RANGE, TAU_RANGE
 from ...common.errors import InputError
 from ...common.profile import Hardware, revised
 from ..owner import Owner
 from .calibration import read_calibration
 from .clock import Cpufreq
+from .metering import Reading
 from .meters import METERS, Battery, Meter, NoMeterError
 
 _LEAST_TRAIN_S = 0.01  # shorter work says little about speed
@@ -27,7 +29,6 @@ class Effort:
     trained_bytes: float
     full_speed_s: float
     charged_hz: float
-    train_j: float | None  # measured: above idle, less the radio's modelled part
     sent_bytes: int
     rate_bps: float
     planned_offload_s: float
@@ -58,10 +59,15 @@ class Machine:
             min_hz=known.cpu_hz * (self.cpufreq.lowest if self.cpufreq else 1),
             budget_j=self._budget_j,
             tx_power_w=known.tx_power_w,
-            cycles_per_byte=float(np.clip(cycles_per_byte, 0.001, 1e12)),
+            cycles_per_byte=float(np.clip(cycles_per_byte, *TAU_RANGE)),
             capacitance=known.capacitance,
             calibrated=True,
         )
+
+    def above_idle_j(self, reading: Reading) -> float | None:
+        if reading.joules is None:
+            return None
+        return max(reading.joules - (self.calibration.idle_w or 0) * reading.seconds, 0)
 
 
 def battery(owner: Owner) -> Battery | None:
@@ -74,24 +80,23 @@ def battery(owner: Owner) -> Battery | None:
         ) from None
 
 
-def learn(hardware: Hardware, effort: Effort) -> Hardware:
-    """The estimates for the next round."""
+def learn(hardware: Hardware, effort: Effort, train_j: float | None) -> Hardware:
+    """The next round's estimates. `train_j` is measured: above idle, less the modelled radio."""
     new = hardware.model_dump()
     if effort.full_speed_s >= _LEAST_TRAIN_S:
         seen = effort.full_speed_s * hardware.cpu_hz / effort.trained_bytes
         tau = revised(hardware.cycles_per_byte, seen)
-        new["cycles_per_byte"] = np.clip(tau, 0.001, 1e12)
-        if effort.train_j is not None:
+        new["cycles_per_byte"] = np.clip(tau, *TAU_RANGE)
+        if train_j is not None:
             psi = hardware.capacitance
-            seen = effort.train_j / (tau * effort.trained_bytes * effort.charged_hz**2)
+            seen = train_j / (tau * effort.trained_bytes * effort.charged_hz**2)
             # Up at once, since the budget is at stake, and down by half the way.
             psi = min(seen, 4 * psi) if seen > psi else (max(seen, 0) + psi) / 2
-            new["capacitance"] = np.clip(psi, 1e-40, 1e-15)
+            new["capacitance"] = np.clip(psi, *PSI_RANGE)
 
     if effort.offload_s and effort.sent_bytes >= _LEAST_SENT_BYTES:
         # A throttled upload shows a slow link but not a fast one, so keeping up earns more.
         lag = effort.offload_s / effort.planned_offload_s
-        new["link_bps"] = np.clip(
-            effort.rate_bps * (_PROBE if lag < _KEPT_UP else 1 / min(lag, 4)), 1e3, 1e12
-        )
+        factor = _PROBE if lag < _KEPT_UP else 1 / min(lag, 4)
+        new["link_bps"] = np.clip(effort.rate_bps * factor, *LINK_RANGE)
     return Hardware.model_validate(new)

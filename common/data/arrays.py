@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from ..cost import Array
 from ..errors import InputError
@@ -20,7 +21,7 @@ _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _NPZ_NAMES = [("x", "y"), ("images", "labels"), ("features", "labels"), ("data", "target"),
               ("data", "labels"), ("arr_0", "arr_1")]  # fmt: skip
 
-Header = tuple[tuple[int, ...], np.dtype[Any]]
+_File = IO[bytes] | gzip.GzipFile
 
 
 def idx_sources(folder: Path) -> dict[str, Source]:
@@ -85,18 +86,16 @@ def _npz_source(path: Path, x_name: str, y_name: str) -> Source:
 
     def read() -> Iterator[Block]:
         with _readable(path, "an .npz file"), zipfile.ZipFile(path) as archive:
-            y = np.lib.format.read_array(archive.open(y_name), allow_pickle=False)
+            y = npy.read_array(archive.open(y_name), allow_pickle=False)
             file = archive.open(x_name)
-            old = np.lib.format.read_magic(file) == (1, 0)
-            header = (
-                np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-            )
+            is_old = npy.read_magic(file) == (1, 0)
+            header = npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0
             shape, by_column, dtype = header(file)
             if dtype.kind not in "biuf" or not shape:
                 raise InputError(f"{label} must be an array of numbers, not of {dtype}")
             blocks = _blocks(label, file, shape, dtype)
             if by_column:  # Fortran order cannot be read a few rows at a time
-                blocks = iter([np.lib.format.read_array(archive.open(x_name), allow_pickle=False)])
+                blocks = iter([npy.read_array(archive.open(x_name), allow_pickle=False)])
             yield from _samples(label, shape, blocks, y)
 
     return Source(label, [path], read)
@@ -107,19 +106,19 @@ def _readable(path: Path, kind: str) -> Iterator[None]:
     try:
         yield
     except (OSError, EOFError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        problem = (
-            "it holds Python objects; save numbers or strings" if "pickle" in str(error) else error
-        )
+        problem = str(error)
+        if "pickle" in problem:
+            problem = "it holds Python objects; save numbers or strings"
         raise InputError(f"cannot read {path} as {kind}: {problem}") from None
 
 
-def _open_idx(path: Path) -> IO[bytes] | gzip.GzipFile:
+def _open_idx(path: Path) -> _File:
     with path.open("rb") as file:
         gzipped = file.read(2) == b"\x1f\x8b"  # browsers unpack a download and keep its name
     return gzip.open(path) if gzipped else path.open("rb")
 
 
-def _idx_header(file: IO[bytes] | gzip.GzipFile) -> Header:
+def _idx_header(file: _File) -> tuple[tuple[int, ...], np.dtype[Any]]:
     magic = file.read(4)
     if len(magic) < 4 or magic[:2] != b"\0\0" or magic[2] not in _IDX_TYPES or magic[3] == 0:
         raise ValueError("it does not start like one")
@@ -128,7 +127,7 @@ def _idx_header(file: IO[bytes] | gzip.GzipFile) -> Header:
 
 
 def _blocks(
-    label: str, file: IO[bytes] | gzip.GzipFile, shape: tuple[int, ...], dtype: np.dtype[Any]
+    label: str, file: _File, shape: tuple[int, ...], dtype: np.dtype[Any]
 ) -> Iterator[Array]:
     row_bytes = math.prod(shape[1:]) * dtype.itemsize
     step = rows_per_block(label, row_bytes)

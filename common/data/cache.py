@@ -59,9 +59,8 @@ def prepared(source: Source) -> Dataset:
     """The source from the cache, which is first made or renewed if need be."""
     parent = cache_home() / "prepared" / _digest([_FORMAT, source.label, source.options])
     stats = ((str(file), file.stat()) for file in source.files)
-    folder = parent / _digest(
-        [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]
-    )
+    stamps = [(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in stats]
+    folder = parent / _digest(stamps)
     try:
         parent.mkdir(parents=True, exist_ok=True)
         with FileLock(parent / "lock"):

@@ -73,31 +73,30 @@ class Dataset:
         x = self.x[rows]
         return x if self.column_order is None else x[:, self.column_order], self.labels[rows]
 
-    def blocks(self) -> "list[slice]":
+    def blocks(self) -> list[slice]:
         return [slice(i, i + self.block_rows) for i in range(0, len(self), self.block_rows)]
 
     def spec(self) -> Spec:
         """Byte images are divided by 255. Anything else is standardised, by column or channel."""
-        shape = self.x.shape[1:]
-        mean, scale = np.zeros(1), np.full(1, 255.0)
-        if self.x.dtype != np.uint8 or len(shape) == 1:
-            axes = (0, *range(2, self.x.ndim))
-            count = len(self) * math.prod(shape[1:])
-            mean = sum(self.take(b)[0].sum(axes, dtype=float) for b in self.blocks()) / count  # type: ignore[assignment]
-            centre = mean.reshape(-1, *[1] * (len(shape) - 1))
-            squares = sum(((self.take(b)[0] - centre) ** 2).sum(axes) for b in self.blocks())
-            deviation = np.sqrt(squares / count)
-            scale = np.where(
-                deviation > 1e-7 * np.abs(mean) + 1e-30, deviation, np.maximum(np.abs(mean), 1)
-            )
+        is_image = self.x.dtype == np.uint8 and self.x.ndim > 2
+        mean, scale = (np.zeros(1), np.full(1, 255.0)) if is_image else self._mean_and_scale()
         return Spec(
-            shape=shape,
+            shape=self.x.shape[1:],
             dtype="uint8" if self.x.dtype == np.uint8 else "float32",
             classes=self.classes,
             columns=self.columns,
             mean=tuple(mean.tolist()),
             scale=tuple(scale.tolist()),
         )
+
+    def _mean_and_scale(self) -> tuple[Array, Array]:
+        axes, count = (0, *range(2, self.x.ndim)), len(self) * math.prod(self.x.shape[2:])
+        mean = sum(self.take(b)[0].sum(axes, dtype=float) for b in self.blocks()) / count
+        centre = np.reshape(mean, (-1, *[1] * (self.x.ndim - 2)))
+        squares = sum(((self.take(b)[0] - centre) ** 2).sum(axes) for b in self.blocks())
+        deviation = np.sqrt(squares / count)
+        varies = deviation > 1e-7 * np.abs(mean) + 1e-30
+        return np.asarray(mean), np.where(varies, deviation, np.maximum(np.abs(mean), 1))
 
     def aligned(self, spec: Spec, mine: str, theirs: str) -> Self:
         """The same samples with classes and columns in the spec's order, matched by name."""

@@ -1,6 +1,7 @@
 """The reader for a folder with one subfolder of images for each class."""
 
 import logging
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,19 +13,7 @@ from ..cost import Array
 from ..errors import InputError
 from .cache import Block, Source, rows_per_block
 
-_SUFFIXES = {
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".bmp",
-    ".gif",
-    ".tif",
-    ".tiff",
-    ".webp",
-    ".ppm",
-    ".pgm",
-}
+_SUFFIX = re.compile(r"\.(png|jpe?g|jfif|bmp|gif|tiff?|webp|p[pg]m)", re.IGNORECASE)
 _LITTER = {"thumbs.db", "desktop.ini", "__macosx"}
 
 _log = logging.getLogger(__name__)
@@ -35,9 +24,8 @@ def image_sources(folder: Path, config: DataConfig) -> dict[str, Source]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder; data=image_folder reads FOLDER/CLASS/IMAGE")
     parts = {part.name.lower(): part for part in folder.iterdir() if part.is_dir()}
-    if "train" not in parts or not any(
-        _visible(part, folder) and part.is_dir() for part in parts["train"].iterdir()
-    ):
+    in_train = parts["train"].iterdir() if "train" in parts else ()
+    if not any(_visible(part, folder) and part.is_dir() for part in in_train):
         return {"train": _source(folder, config)}
     tests = [parts[name] for name in ("test", "val", "valid", "validation") if name in parts]
     splits = zip(("train", "test"), [parts["train"], *tests], strict=False)
@@ -56,7 +44,7 @@ def _source(folder: Path, config: DataConfig) -> Source:
         file for part in folder.iterdir() for file in (part.rglob("*") if part.is_dir() else [part])
     )
     files = sorted(file for file in found if _visible(file, folder) and file.is_file())
-    images = [file for file in files if file.suffix.lower() in _SUFFIXES and file.parent != folder]
+    images = [file for file in files if _SUFFIX.fullmatch(file.suffix) and file.parent != folder]
     if not images:
         raise InputError(
             f"{folder} has no images in class folders, such as {folder / 'cat' / '1.png'}"
@@ -84,9 +72,8 @@ def _pixels(path: Path, size: int, grey: bool) -> Array:
         if image.mode.startswith("I"):  # Pillow would clip 16-bit grey to white
             image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
         if image.has_transparency_data:
-            image = Image.alpha_composite(
-                Image.new("RGBA", image.size, "white"), image.convert("RGBA")
-            )
+            white = Image.new("RGBA", image.size, "white")
+            image = Image.alpha_composite(white, image.convert("RGBA"))
         pixels = np.asarray(image.convert("L" if grey else "RGB").resize((size, size)))
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
         raise InputError(f"cannot read the image {path}: {error}. Fix or remove it") from None

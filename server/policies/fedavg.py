@@ -6,6 +6,8 @@ from ...common.cost import Cell
 from ...common.terms import Terms
 from .base import History, Policy, proportional
 
+__all__ = ["FedAvg"]
+
 
 class FedAvg(Policy):
     """Nothing is offloaded, and each device runs as fast as its budget allows."""

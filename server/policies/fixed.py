@@ -10,6 +10,8 @@ from ...common.cost import Cell
 from ...common.terms import Terms
 from .base import History, Policy
 
+__all__ = ["Fixed"]
+
 
 class Fixed(Policy):
     """Equal shares and a given delta. A given gamma holds too, whatever it costs."""

@@ -9,7 +9,9 @@ from ...common.terms import Terms
 from ..shortest_round import shortest_round, upload_load
 from .base import History, Policy
 
-MOST_UPLOAD_LOAD = 0.999  # at 1 the uploads use up every budget, and training never ends
+__all__ = ["Optimal"]
+
+_MOST_UPLOAD_LOAD = 0.999  # at 1 the uploads use up every budget, and training never ends
 
 
 class Optimal(Policy):
@@ -21,7 +23,7 @@ class Optimal(Policy):
         # If the devices cannot all pay for their uploads at once, the dearest ones sit out.
         load = upload_load(cell)
         cheapest = np.argsort(load, kind="stable")
-        admitted = np.sort(cheapest[np.cumsum(load[cheapest]) < MOST_UPLOAD_LOAD])
+        admitted = np.sort(cheapest[np.cumsum(load[cheapest]) < _MOST_UPLOAD_LOAD])
         if not len(admitted):
             return Terms(0.0, 0.0)
 

@@ -8,10 +8,12 @@ from ...common.seeds import generator
 from ...common.terms import Terms, balanced_offload, least_offload, starting_point
 from .base import History, Policy, proportional
 
-START_RANGE = (0.1, 0.9)  # of the first delta and gamma; a gamma near 0 would never finish
-DELTA_FLOOR = 0.01  # with no band, a device at delta 0 could never offload again
-MULTIPLIER_STEP = 0.05
-MULTIPLIER_CAP = 0.95
+__all__ = ["Paper"]
+
+_START_RANGE = (0.1, 0.9)  # of the first delta and gamma; a gamma near 0 would never finish
+_DELTA_FLOOR = 0.01  # with no band, a device at delta 0 could never offload again
+_MULTIPLIER_STEP = 0.05
+_MULTIPLIER_CAP = 0.95
 
 
 class Paper(Policy):
@@ -23,12 +25,12 @@ class Paper(Policy):
         delta, gamma = history.delta.copy(), np.full(len(cell), np.nan)
         for i in np.flatnonzero(is_new):
             draw = generator(history.seed, "start", cell.names[i])
-            delta[i], gamma[i] = draw.uniform(*START_RANGE, size=2)
+            delta[i], gamma[i] = draw.uniform(*_START_RANGE, size=2)
         if is_new.all():
             return Terms(1 / len(cell), 1 / len(cell), delta, gamma)
 
         # Equations 30 and 31.
-        airtime_s = np.maximum(delta, DELTA_FLOOR) * cell.samples * cell.sample_airtime_s
+        airtime_s = np.maximum(delta, _DELTA_FLOOR) * cell.samples * cell.sample_airtime_s
         offload_share = proportional(np.sqrt(history.multiplier * airtime_s))
         upload_share = proportional(np.sqrt((1 - history.multiplier) * cell.model_airtime_s))
 
@@ -38,7 +40,7 @@ class Paper(Policy):
     def next_multiplier(self, cell: Cell, history: History, energy_j: Array) -> Array:
         """Equation 33, with a step that follows the relative overspend."""
         overspend = np.clip(energy_j / cell.budget_j - 1, 0, 1)
-        return np.minimum(history.multiplier + MULTIPLIER_STEP * overspend, MULTIPLIER_CAP)
+        return np.minimum(history.multiplier + _MULTIPLIER_STEP * overspend, _MULTIPLIER_CAP)
 
 
 def _others_load_s(

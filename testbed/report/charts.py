@@ -16,7 +16,7 @@ from ...server.rows import DeviceRecord, RoundRecord
 from ..plotting import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, label, line_style
 from .runs import Run
 
-MOST_LINES = 6  # devices that get a line each
+_MOST_LINES = 6  # devices that get a line each
 MOST_BARS = 10
 _IDLE = "#dddddd"
 
@@ -36,25 +36,17 @@ def chart(title: str, note: str, draw: Callable[[Axes], None], left: float = 0.1
     handles: list[Any] = [*axes.lines, *axes.collections, *axes.containers]
     if shown := [h for h in handles if not str(h.get_label()).startswith(("_child", "_container"))]:
         names = [str(handle.get_label()) for handle in shown]
-        figure.legend(
-            shown,
-            names,
-            loc="upper center",
-            ncols=3,
-            columnspacing=1,
-            handlelength=1.6,
-            borderpad=0,
-        )
-    file = io.StringIO()
-    figure.savefig(
-        file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"])
-    )
+        tight = {"columnspacing": 1, "handlelength": 1.6, "borderpad": 0}
+        figure.legend(shown, names, loc="upper center", ncols=3, **tight)
+    return Chart(title, note, _inline_svg(figure))
+
+
+def _inline_svg(figure: Figure) -> str:
+    """Without the addresses of its namespaces, or the ids that would repeat on a page."""
+    file, no_metadata = io.StringIO(), dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    figure.savefig(file, format="svg", metadata=no_metadata)
     svg = file.getvalue()
-    return Chart(
-        title,
-        note,
-        re.sub(r' (xmlns(:xlink)?="[^"]*"|id="[a-z][\w.]*_\d+")', "", svg[svg.index("<svg") :]),
-    )
+    return re.sub(r' (xmlns(:xlink)?="[^"]*"|id="[a-z][\w.]*_\d+")', "", svg[svg.index("<svg") :])
 
 
 def lines(
@@ -81,13 +73,9 @@ def over_rounds(
 
     def draw(axes: Axes) -> None:
         rounds = run.by_round("round")
-        if len(run.names) <= MOST_LINES:
-            lines(
-                "Round",
-                y_name,
-                [(_short(n), rounds, table[:, i]) for i, n in enumerate(run.names)],
-                from_zero=False,
-            )(axes)
+        if len(run.names) <= _MOST_LINES:
+            series = [(_short(name), rounds, table[:, i]) for i, name in enumerate(run.names)]
+            lines("Round", y_name, series, from_zero=False)(axes)
         else:
             with warnings.catch_warnings(action="ignore"):  # a round that nobody took part in
                 low, median, high = np.nanpercentile(table, [0, 50, 100], axis=1)

@@ -32,11 +32,9 @@ def answers(run: Run) -> list[Answer]:
         accuracy = Answer(
             "Accuracy", f"{summary['accuracy']:.1%}", f"on the test set, after round {rounds}"
         )
-    wall = (
-        f"measured wall time: {figure(summary['wall_s'])} s"
-        if summary["wall_s"]
-        else "nothing was timed"
-    )
+    wall = "nothing was timed"
+    if summary["wall_s"]:
+        wall = f"measured wall time: {figure(summary['wall_s'])} s"
     metered = [row for row in run.devices if row.measured_energy_j is not None]
     measured = "no meter measured it"
     if metered:
@@ -104,14 +102,13 @@ def faults(run: Run) -> list[list[str]]:
     for row in run.devices:
         if row.status != "ok":
             found[row.device, row.status].append(row)
+
+    def rounds(rows: list[DeviceRecord]) -> str:
+        more = f" and {len(rows) - 8} more" if len(rows) > 8 else ""
+        return ", ".join(str(row.round) for row in rows[:8]) + more
+
     return [
-        [
-            name,
-            status,
-            ", ".join(str(r.round) for r in rows[:8])
-            + f" and {len(rows) - 8} more" * (len(rows) > 8),
-            rows[-1].note or "",
-        ]
+        [name, status, rounds(rows), rows[-1].note or ""]
         for (name, status), rows in sorted(found.items(), key=lambda item: -len(item[1]))
     ]
 

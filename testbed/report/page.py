@@ -44,9 +44,8 @@ def render(runs: list[Run], *, live: bool = False) -> str:
         content = _one(runs[0]) if len(runs) == 1 else _several(runs)
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    return templates.get_template("page.html").render(
-        content, live=live, most_rows=findings.MOST_ROWS
-    )
+    page = templates.get_template("page.html")
+    return page.render(content, live=live, most_rows=findings.MOST_ROWS)
 
 
 def _one(run: Run) -> dict[str, Any]:
@@ -100,13 +99,9 @@ def _time_and_energy(run: Run) -> list[Chart]:
         record, rows = worked
         note = findings.who_held_it_up(record, rows)
         if len(rows) > MOST_BARS:
-            note += (
-                f" Shown: the {MOST_BARS - 1} slowest devices, and the longest offload of the rest."
-            )
-            rows = [
-                *rows[: MOST_BARS - 1],
-                max(rows[MOST_BARS - 1 :], key=lambda r: r.offload_s or 0),
-            ]
+            slow = MOST_BARS - 1
+            note += f" Shown: the {slow} slowest devices, and the longest offload of the rest."
+            rows = [*rows[:slow], max(rows[slow:], key=lambda r: r.offload_s or 0)]
         budget_j = run.by_device("budget_j")
         left = 0.23 if len(run.names) <= MOST_BARS else 0.16
         charts = [

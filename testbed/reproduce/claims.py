@@ -73,10 +73,8 @@ def _by_gamma(study: Study) -> Iterator[Claim]:
     loss, fewer = (
         study.swept(runs, "loss") for runs in (study.by_gamma, study.by_gamma_fewer_steps)
     )
-    time_s, energy_j = (
-        study.swept(study.by_gamma, "time_s"),
-        study.swept(study.by_gamma, "energy_j", EDGE),
-    )
+    time_s = study.swept(study.by_gamma, "time_s")
+    energy_j = study.swept(study.by_gamma, "energy_j", EDGE)
     yield Claim(
         4,
         "Loss falls as gamma rises",

@@ -3,8 +3,9 @@
 import csv
 
 from ...common.errors import InputError
+from ...server.claim import new_folder
 from ...server.console import say
-from ...server.run_folder import LOG, new_folder
+from ...server.run_folder import LOG
 from ...server.setup import Setup
 from ..run import check
 from ..workers import Workers

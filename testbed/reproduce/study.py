@@ -16,7 +16,7 @@ from rich.progress import track
 from ...common.config import Config
 from ...common.cost import Array
 from ...common.errors import InputError
-from ...server.run_folder import claim
+from ...server.claim import claim
 from ...server.setup import Setup
 from ..report.runs import Run
 from ..run import run
@@ -68,9 +68,8 @@ def conduct(setup: Setup, folder: Path, workers: Workers) -> Study:
 
     jobs = dict(_jobs(base))
     console = Console(file=sys.stdout)
-    for number, name in enumerate(
-        track(jobs, "runs", console=console, disable=not console.is_terminal), 1
-    ):
+    names = track(jobs, "runs", console=console, disable=not console.is_terminal)
+    for number, name in enumerate(names, 1):
         one = Setup.of(Config.model_validate(base | jobs[name] | {"out": folder / name}))
         with claim(one.config) as path, contextlib.redirect_stdout(io.StringIO()):
             run(one, path, workers.for_run(one))

@@ -193,9 +193,8 @@ def test_estimates_follow_speed_and_link():
     rate_bps = 1e6
     for _ in range(25):  # the truth: 300 cycles a byte, and a link of 20 Mbit/s
         planned_s = 8e6 / rate_bps
-        hardware = learn(
-            hardware, Effort(1e6, 0.3, 1e9, None, 10**6, rate_bps, planned_s, max(planned_s, 0.4))
-        )
+        effort = Effort(1e6, 0.3, 1e9, 10**6, rate_bps, planned_s, max(planned_s, 0.4))
+        hardware = learn(hardware, effort, train_j=None)
         rate_bps = hardware.link_bps
     assert (hardware.cycles_per_byte, hardware.capacitance) == pytest.approx(
         (300, 1e-27), rel=1e-3, abs=0
@@ -256,7 +255,6 @@ def test_a_meter_that_reads_high_brings_spending_back_within_budget():
     for _ in range(5):
         trained_bytes = hardware.budget_j / (hardware.capacitance * 100 * 1e18)
         spent.append(1.3e-26 * 100 * trained_bytes * 1e18)
-        hardware = learn(
-            hardware, Effort(trained_bytes, trained_bytes / 1e7, 1e9, spent[-1], 0, 1, 0, None)
-        )
+        effort = Effort(trained_bytes, trained_bytes / 1e7, 1e9, 0, 1, 0, None)
+        hardware = learn(hardware, effort, train_j=spent[-1])
     assert spent == pytest.approx([1.3, 1, 1, 1, 1])
