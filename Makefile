@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test lint browser test-testbed proto
+.PHONY: run test lint browser test-oldest test-testbed proto
 
 run: .venv/.base  ## the demo; ARGS="policy=optimal" passes settings
 	@$(BIN)/mecfl run $(ARGS)
@@ -21,12 +21,17 @@ browser:  # the report is tested in a real one
 	  && $(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq chromium chromium-driver; } \
 	  || { echo "The tests need Chromium and chromedriver on PATH."; exit 1; }
 
+test-oldest: .venv/.base browser  ## with the lowest versions that pyproject.toml allows
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv/oldest
+	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct -e '.[simulation,dev]'
+	.venv/oldest/bin/pytest $(ARGS)
+
 test-testbed:  ## needs Docker with Compose
 	$(PYTHON) tests/compose_check.py
 
 proto: .venv/.dev
 	mkdir -p .venv/src && ln -sfn ../.. .venv/src/mecfl
-	cd .venv/src && ../bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. --grpc_python_out=. mecfl/common/offload.proto
+	cd .venv/src && ../bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. --grpc_python_out=. mecfl/common/_offload.proto
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -11,7 +11,7 @@ from statistics import mean
 
 from measuring import row, scratch, table
 
-from mecfl.testbed.cli import main
+from mecfl.testbed._cli import main
 
 CONTENDERS = {
     "`fedavg`": "policy=fedavg",

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import minimize
 
-from mecfl.common.cost import Array, Cell
+from mecfl.common._cost import Array, Cell
 
 
 def solve(cell: Cell) -> float:

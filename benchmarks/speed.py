@@ -12,8 +12,8 @@ from statistics import median
 import numpy as np
 from measuring import Measured, column, measure, row, scratch
 
-from mecfl.testbed.bundle import pyproject
-from mecfl.testbed.simulation import keeper_launch
+from mecfl.testbed._bundle import pyproject
+from mecfl.testbed._simulation import keeper_launch
 
 RIVALS = Path(__file__).absolute().parent / "rivals"
 if len(sys.argv) < 2:

@@ -6,12 +6,12 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from .. import __version__
-from ..common import messages
-from ..common.errors import InputError
-from ..common.messages import BadMessageError, Order, Seat
-from .device import Device
-from .materials import materials
-from .owner import owner_settings
+from ..common import _messages as messages
+from ..common._errors import InputError
+from ..common._messages import BadMessageError, Order, Seat
+from ._device import Device
+from ._materials import materials
+from ._owner import owner_settings
 
 __all__ = ["app"]
 

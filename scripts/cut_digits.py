@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mecfl.common.data.arrays import idx_sources
-from mecfl.common.data.cache import prepared
+from mecfl.common._data.arrays import idx_sources
+from mecfl.common._data.cache import prepared
 
 PER_CLASS = {"train": 1200, "test": 200}
 
@@ -18,4 +18,4 @@ for split, source in idx_sources(Path(sys.argv[1]).absolute()).items():
     picks = [rows[np.linspace(0, len(rows) - 1, PER_CLASS[split]).astype(int)] for rows in of_class]
     x, y = data.take(np.sort(np.concatenate(picks)))
     arrays |= {f"x_{split}": x[:, 0], f"y_{split}": y.astype(np.uint8)}
-np.savez_compressed(Path(__file__).parent.parent / "common/data/digits.npz", **arrays)
+np.savez_compressed(Path(__file__).parent.parent / "common/_data/digits.npz", **arrays)

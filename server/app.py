@@ -6,12 +6,12 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from ..common.compose import compose, validate
-from ..common.config import Config
-from .claim import claim
-from .console import conclude
-from .rounds import run_rounds
-from .setup import Setup
+from ..common._compose import compose, validate
+from ..common._config import Config
+from ._claim import claim
+from ._console import conclude
+from ._rounds import run_rounds
+from ._setup import Setup
 
 __all__ = ["app"]
 

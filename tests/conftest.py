@@ -7,7 +7,7 @@ pytest.register_assert_rewrite("harness")
 
 from harness import Process, Result, free_ports  # noqa: E402
 
-from mecfl.testbed.cli import main  # noqa: E402
+from mecfl.testbed._cli import main  # noqa: E402
 
 
 @pytest.fixture(autouse=True)

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from harness import ROOT
 
-from mecfl.client.fleet import Fleet
-from mecfl.client.hardware.calibration import read_calibration
-from mecfl.client.ledger import DiskLedger
-from mecfl.common.data.dataset import Dataset
-from mecfl.common.join import read_join
+from mecfl.client._fleet import Fleet
+from mecfl.client._hardware.calibration import read_calibration
+from mecfl.client._ledger import DiskLedger
+from mecfl.common._data.dataset import Dataset
+from mecfl.common._join import read_join
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import ast
+import importlib
 import subprocess
 import sys
 
@@ -10,6 +11,17 @@ MAY_IMPORT = {
     "client": {"common", "client"},
     "server": {"common", "server"},
     "testbed": {"common", "client", "server", "testbed"},
+}
+
+# A name may be added here, but never taken away: users' programs and stored runs have them.
+PUBLIC = {
+    "mecfl.client.app": ["app"],
+    "mecfl.server.app": ["app"],
+    "mecfl.server.policies": ["Cell", "History", "Policy", "Terms"],
+    "mecfl.server.policies.fedavg": ["FedAvg"],
+    "mecfl.server.policies.fixed": ["Fixed"],
+    "mecfl.server.policies.optimal": ["Optimal"],
+    "mecfl.server.policies.paper": ["Paper"],
 }
 
 
@@ -33,10 +45,19 @@ def test_imports_run_one_way(package):
     assert found == MAY_IMPORT[package]
 
 
+def test_every_other_module_is_private():
+    paths = (path for package in MAY_IMPORT for path in (ROOT / package).rglob("*.py"))
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths}
+    names = {f"mecfl.{name}".removesuffix(".__init__") for name in names}
+    modules = [importlib.import_module(name) for name in names if "._" not in name]
+    offered = {m.__name__: m.__all__ for m in modules if m.__name__.count(".") > 1}
+    assert offered == PUBLIC
+
+
 @pytest.mark.parametrize("policy", ["paper", "optimal"])
 def test_a_plan_imports_neither_torch_nor_flower(policy):
     code = (
-        "import sys; from mecfl.testbed.cli import main;"
+        "import sys; from mecfl.testbed._cli import main;"
         f"assert main(['plan', 'policy={policy}']) == 0;"
         "assert not {'torch', 'flwr', 'grpc'} & set(sys.modules)"
     )
@@ -46,7 +67,7 @@ def test_a_plan_imports_neither_torch_nor_flower(policy):
 def test_generated_code_matches_the_proto(tmp_path):
     command = ["-m", "grpc_tools.protoc", "--python_out=.", "--pyi_out=.", "--grpc_python_out=."]
     subprocess.run(
-        [sys.executable, *command, f"-Imecfl={ROOT}", "mecfl/common/offload.proto"], check=True
+        [sys.executable, *command, f"-Imecfl={ROOT}", "mecfl/common/_offload.proto"], check=True
     )
     made = list((tmp_path / "mecfl" / "common").iterdir())
     assert len(made) == 3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...common.cost import Cell
-from ...common.terms import Terms
-from .base import History, Policy, proportional
+from ...common._cost import Cell
+from ...common._terms import Terms
+from ._base import History, Policy, proportional
 
 __all__ = ["FedAvg"]
 

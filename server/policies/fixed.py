@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ...common.config import Share
-from ...common.cost import Cell
-from ...common.terms import Terms
-from .base import History, Policy
+from ...common._config import Share
+from ...common._cost import Cell
+from ...common._terms import Terms
+from ._base import History, Policy
 
 __all__ = ["Fixed"]
 

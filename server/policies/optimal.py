@@ -4,10 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...common.cost import Array, Cell
-from ...common.terms import Terms
-from ..shortest_round import shortest_round, upload_load
-from .base import History, Policy
+from ...common._cost import Array, Cell
+from ...common._terms import Terms
+from .._shortest_round import shortest_round, upload_load
+from ._base import History, Policy
 
 __all__ = ["Optimal"]
 

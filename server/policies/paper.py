@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ...common.cost import Array, Cell
-from ...common.roots import bracket_root
-from ...common.seeds import generator
-from ...common.terms import Terms, balanced_offload, least_offload, starting_point
-from .base import History, Policy, proportional
+from ...common._cost import Array, Cell
+from ...common._roots import bracket_root
+from ...common._seeds import generator
+from ...common._terms import Terms, balanced_offload, least_offload, starting_point
+from ._base import History, Policy, proportional
 
 __all__ = ["Paper"]
 

@@ -3,10 +3,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mecfl.client.exposure import choose, max_offload
-from mecfl.client.ledger import DiskLedger
-from mecfl.common.data.dataset import Dataset
-from mecfl.common.errors import InputError
+from mecfl.client._exposure import choose, max_offload
+from mecfl.client._ledger import DiskLedger
+from mecfl.common._data.dataset import Dataset
+from mecfl.common._errors import InputError
 
 
 def test_the_lowest_cap_holds_in_whole_samples():

@@ -6,12 +6,12 @@ from pathlib import Path
 import pytest
 from harness import until
 
-from mecfl.client.hardware import clock, meters
-from mecfl.client.hardware.clock import Cpufreq, throttled
-from mecfl.client.hardware.machine import Effort, learn
-from mecfl.client.hardware.metering import metered
-from mecfl.client.hardware.meters import Battery, Ina, NoMeterError, Pmic, Rapl
-from mecfl.common.profile import Hardware
+from mecfl.client._hardware import clock, meters
+from mecfl.client._hardware.clock import Cpufreq, throttled
+from mecfl.client._hardware.machine import Effort, learn
+from mecfl.client._hardware.metering import metered
+from mecfl.client._hardware.meters import Battery, Ina, NoMeterError, Pmic, Rapl
+from mecfl.common._profile import Hardware
 
 SYS = Path("sys")
 POLICY = SYS / "devices/system/cpu/cpufreq/policy0"

@@ -5,9 +5,9 @@ import pytest
 from harness import make_cell
 from scipy.optimize import brentq
 
-from mecfl.common import cost
-from mecfl.common.roots import bracket_root
-from mecfl.common.terms import affordable_gamma, balanced_offload
+from mecfl.common import _cost as cost
+from mecfl.common._roots import bracket_root
+from mecfl.common._terms import affordable_gamma, balanced_offload
 
 
 def one(value):

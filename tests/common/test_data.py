@@ -12,10 +12,10 @@ import pytest
 from harness import write_flowers
 from PIL import Image
 
-from mecfl.common.config import DataConfig, PartitionConfig
-from mecfl.common.data import load
-from mecfl.common.data.partition import partition
-from mecfl.common.errors import InputError
+from mecfl.common._config import DataConfig, PartitionConfig
+from mecfl.common._data import load
+from mecfl.common._data.partition import partition
+from mecfl.common._errors import InputError
 
 DIGITS = DataConfig(name="digits")
 
@@ -158,8 +158,8 @@ def test_the_cache_is_mapped_and_notices_a_change():
 DOWNLOAD = """
 import sys
 from torchvision.datasets import MNIST
-from mecfl.common.config import DataConfig
-from mecfl.common.data.load import training_set
+from mecfl.common._config import DataConfig
+from mecfl.common._data.load import training_set
 MNIST.mirrors, MNIST.resources = [sys.argv[1]], [arg.split(":") for arg in sys.argv[2:]]
 assert len(training_set(DataConfig(name="mnist", root="root"), hold_out=True)) == 300
 """

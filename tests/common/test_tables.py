@@ -3,12 +3,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from mecfl.common.cell import device_rows
-from mecfl.common.channel import read_log
-from mecfl.common.compose import compose, validate
-from mecfl.common.config import Config, DataConfig
-from mecfl.common.data.load import training_set
-from mecfl.common.errors import InputError
+from mecfl.common._cell import device_rows
+from mecfl.common._channel import read_log
+from mecfl.common._compose import compose, validate
+from mecfl.common._config import Config, DataConfig
+from mecfl.common._data.load import training_set
+from mecfl.common._errors import InputError
 
 CELL = "name,gain_db,cpu_ghz,budget_j,samples\ncafé,-111.35,1.426,56.3,1200\npi,-99.5,0.8,7,300\n"
 LOG = "Timestamp,RSRP,Speed\nt1,-99.5,1.25\nt1,-80,1\nt2,-,1\nt3,-200,1\nt4,-101,1\n"

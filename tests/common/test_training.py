@@ -6,13 +6,13 @@ import pytest
 import torch
 from torch import nn
 
-from mecfl.common.config import DataConfig, ModelConfig, PartitionConfig, TrainConfig
-from mecfl.common.data import load
-from mecfl.common.data.partition import partition
-from mecfl.common.models import Logistic
-from mecfl.common.seeds import generator
-from mecfl.common.sgd import LOSSES, stepper
-from mecfl.common.training import Learner
+from mecfl.common._config import DataConfig, ModelConfig, PartitionConfig, TrainConfig
+from mecfl.common._data import load
+from mecfl.common._data.partition import partition
+from mecfl.common._models import Logistic
+from mecfl.common._seeds import generator
+from mecfl.common._sgd import LOSSES, stepper
+from mecfl.common._training import Learner
 
 DIGITS = DataConfig(name="digits")
 NET = """

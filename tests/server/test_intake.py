@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from harness import until
 
-from mecfl.client.uplink import Uplink
-from mecfl.common.data.dataset import Dataset, Spec
-from mecfl.common.messages import TICKET_KEY
-from mecfl.common.offload_pb2 import Header, Piece
-from mecfl.common.offload_pb2_grpc import OffloadStub
-from mecfl.server.intake import BadUploadError, Intake, read_header, read_samples
-from mecfl.server.side_channel import Endpoint, side_channel
+from mecfl.client._uplink import Uplink
+from mecfl.common._data.dataset import Dataset, Spec
+from mecfl.common._messages import TICKET_KEY
+from mecfl.common._offload_pb2 import Header, Piece
+from mecfl.common._offload_pb2_grpc import OffloadStub
+from mecfl.server._intake import BadUploadError, Intake, read_header, read_samples
+from mecfl.server._side_channel import Endpoint, side_channel
 
 SPEC = Spec(shape=(3,), dtype="float32", classes=("a", "b"), columns=None, mean=(0,), scale=(1,))
 

@@ -3,11 +3,11 @@ import pytest
 from harness import make_cell
 from slsqp import solve
 
-from mecfl.client.decision import decide
-from mecfl.common import cost
+from mecfl.client._decision import decide
+from mecfl.common import _cost as cost
+from mecfl.server._scheduler import _checked
 from mecfl.server.policies import History
 from mecfl.server.policies.optimal import Optimal
-from mecfl.server.scheduler import _checked
 
 
 def play(cell):

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 
-from mecfl.common import messages
-from mecfl.common.messages import Order, Report
-from mecfl.common.offload_pb2 import Header
-from mecfl.common.profile import Hardware, Profile
-from mecfl.server.intake import Ticket
-from mecfl.server.replies import read_reply
-from mecfl.testbed.inprocess import InProcessGrid
+from mecfl.common import _messages as messages
+from mecfl.common._messages import Order, Report
+from mecfl.common._offload_pb2 import Header
+from mecfl.common._profile import Hardware, Profile
+from mecfl.server._intake import Ticket
+from mecfl.server._replies import read_reply
+from mecfl.testbed._inprocess import InProcessGrid
 
 HARDWARE = Hardware(cpu_hz=1e9, budget_j=5, tx_power_w=0.2, cycles_per_byte=10, capacitance=1e-26)
 PROFILE = Profile(hardware=HARDWARE, samples=100, max_offload=50, exposed=20)

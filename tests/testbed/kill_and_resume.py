@@ -7,8 +7,8 @@ import sys
 from itertools import count
 from pathlib import Path
 
-import mecfl.testbed.inprocess  # noqa: F401  (imported once, for all the forks)
-from mecfl.testbed.cli import main
+import mecfl.testbed._inprocess  # noqa: F401  (imported once, for all the forks)
+from mecfl.testbed._cli import main
 
 
 def die_at(moment):

@@ -12,14 +12,14 @@ from flwr.app import Context, RecordDict
 from flwr.supernode.fleet_http_client import FleetHttpClient
 from harness import free_ports, until
 
+from mecfl.client._fleet import DisconnectedError, Fleet
+from mecfl.client._owner import Owner
+from mecfl.client._uplink import Uplink
 from mecfl.client.app import app
-from mecfl.client.fleet import DisconnectedError, Fleet
-from mecfl.client.owner import Owner
-from mecfl.client.uplink import Uplink
-from mecfl.common import messages
-from mecfl.common.compose import compose, validate
-from mecfl.common.join import read_join
-from mecfl.common.offload_pb2 import Piece
+from mecfl.common import _messages as messages
+from mecfl.common._compose import compose, validate
+from mecfl.common._join import read_join
+from mecfl.common._offload_pb2 import Piece
 
 QUICK = "stop.epsilon=null cell.samples=200 cost.cycles_per_byte=1000"
 

@@ -10,8 +10,8 @@ from flwr.proto.fleet_pb2 import ActivateNodeRequest, PullMessagesRequest, PushM
 from flwr.proto.node_pb2 import Node
 from harness import free_ports, until, write_flowers
 
-from mecfl.client.fleet import DisconnectedError, Fleet
-from mecfl.common.join import read_join
+from mecfl.client._fleet import DisconnectedError, Fleet
+from mecfl.common._join import read_join
 
 BIG_NET = """
 from torch import nn

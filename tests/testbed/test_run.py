@@ -12,10 +12,10 @@ import pytest
 import yaml
 from harness import Result, until, write_documented_files, write_flowers
 
-from mecfl.common.training import Learner
-from mecfl.server.intake import Intake
-from mecfl.testbed.inprocess import InProcessGrid
-from mecfl.testbed.workers import Worker
+from mecfl.common._training import Learner
+from mecfl.server._intake import Intake
+from mecfl.testbed._inprocess import InProcessGrid
+from mecfl.testbed._workers import Worker
 
 FAULTS = "channel=rayleigh dropout=0.1 straggle.probability=0.1 cell.devices=4 stop.epsilon=null"
 

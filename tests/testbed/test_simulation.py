@@ -34,7 +34,7 @@ def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, 
 
 
 def test_a_simulation_that_cannot_start_is_tried_twice(mecfl, monkeypatch):
-    monkeypatch.setattr("mecfl.testbed.simulation.pyproject", lambda **_: "not an app")
+    monkeypatch.setattr("mecfl.testbed._simulation.pyproject", lambda **_: "not an app")
     run = mecfl("run runtime=simulation", status=1)
     assert run.out.count("Starting Flower's simulation") == 2
     assert run.summary["stop_reason"] == "failed"

@@ -11,6 +11,7 @@ SOURCES = [
     "pyproject.toml",
     "README.md",
     "LICENSE",
+    "py.typed",
     "client",
     "common",
     "conf",
@@ -30,7 +31,7 @@ def test_the_wheel_runs_beside_a_users_own_flower_files(spawn, tmp_path):
     subprocess.run([*pip, "wheel", *offline, "./source"], check=True)
     (wheel,) = Path().glob("*.whl")
     packed = {name.removeprefix("mecfl/") for name in zipfile.ZipFile(wheel).namelist()}
-    files = (path for name in SOURCES[4:] for path in (ROOT / name).rglob("*.*"))
+    files = (path for name in SOURCES[5:] for path in (ROOT / name).rglob("*.*"))
     assert {str(path.relative_to(ROOT)) for path in files if path.suffix != ".pyc"} <= packed
     subprocess.run([*pip, "install", *offline, "--target", "site", wheel], check=True)
 

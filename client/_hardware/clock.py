@@ -1,0 +1,115 @@
+"""Acting on gamma: by cpufreq down to the lowest clock, and by pausing below that."""
+
+import json
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ...common._errors import InputError
+from ...common._files import state_home, write_atomically
+
+_SHORTEST_PAUSE_S = 0.02  # shorter ones mostly add cold caches
+
+
+class Cpufreq:
+    """The kernel's limits on every CPU's clock. Its files count in kHz."""
+
+    def __init__(self, sysfs: Path) -> None:
+        folder = sysfs / "devices/system/cpu/cpufreq"
+        self._saved = state_home() / "cpufreq.json"
+        # The policy of a CPU that is offline cannot be read.
+        self._policies = [p for p in sorted(folder.glob("policy*")) if _khz(p / "scaling_max_freq")]
+        if not self._policies:
+            raise InputError("this system has no cpufreq, so the device can only pause")
+        self.may_write = all(os.access(path, os.W_OK) for path in self._limits())
+        self.how_to_allow = f"sudo chown $USER {folder}/policy*/scaling_m??_freq"
+        if self.may_write:
+            self.restore()  # after a kill -9
+        fastest = max(self._policies, key=lambda policy: _khz(policy / "scaling_max_freq"))
+        self._top = {policy: _khz(policy / "scaling_max_freq") for policy in self._policies}
+        self.top_hz = 1000.0 * self._top[fastest]
+        self.lowest = min(1000 * _khz(fastest / "cpuinfo_min_freq") / self.top_hz, 1.0)
+        self._steps = []  # none where the driver takes any value
+        with suppress(OSError):
+            steps = (fastest / "scaling_available_frequencies").read_text().split()
+            self._steps = [s for khz in steps if (s := 1000 * int(khz) / self.top_hz) <= 1]
+
+    def around(self, speed: float) -> tuple[float, float]:
+        """The nearest speeds that can be set, below and above. Speeds are shares of the top."""
+        below = max((step for step in self._steps if step <= speed), default=speed)
+        return below, min((step for step in self._steps if step >= speed), default=speed)
+
+    def limit(self, speed: float) -> None:
+        if not self._saved.exists():
+            self._saved.parent.mkdir(parents=True, exist_ok=True)
+            old = {str(path): _khz(path) for path in self._limits()}
+            write_atomically(self._saved, json.dumps({"format": 1, "limits": old}).encode())
+        for policy, top in self._top.items():
+            khz = max(round(speed * top), _khz(policy / "cpuinfo_min_freq"))
+            if _khz(policy / "scaling_min_freq") > khz:  # the kernel wants min <= max
+                (policy / "scaling_min_freq").write_text(str(khz))
+            (policy / "scaling_max_freq").write_text(str(khz))
+
+    def restore(self) -> None:
+        if self._saved.exists():
+            old = json.loads(self._saved.read_text())["limits"]
+            for path in self._limits():
+                if str(path) in old:
+                    path.write_text(str(old[str(path)]))
+            self._saved.unlink()
+
+    def _limits(self) -> list[Path]:
+        return [p / f"scaling_{end}_freq" for p in self._policies for end in ("max", "min")]
+
+
+def _khz(path: Path) -> int:
+    try:
+        return int(path.read_text())
+    except (OSError, ValueError):
+        return 0
+
+
+class Throttle:
+    """Makes work last 1 / gamma times as long as at full speed. Call it after each batch."""
+
+    def __init__(self, gamma: float, cpufreq: Cpufreq | None) -> None:
+        self._cpufreq = cpufreq
+        self._speed = max(gamma, cpufreq.lowest) if cpufreq else 1.0
+        self._duty = gamma / self._speed
+        self._paused_s = 0.0
+        self._switch: tuple[float, float] | None = None
+        if cpufreq:
+            # Between two steps, part of the work is done at each, so that the mean time is right.
+            low, high = cpufreq.around(self._speed)
+            if low < high:
+                self._switch = (1 / self._speed - 1 / high) / (1 / low - 1 / high), high
+            cpufreq.limit(low)
+        self._started = time.monotonic()
+        self.full_speed_s = 0.0  # what the work so far would have taken at gamma 1
+
+    def __call__(self, done: float) -> None:
+        now = time.monotonic()
+        busy_s = now - self._started - self._paused_s
+        self.full_speed_s = busy_s * self._speed
+        if self._cpufreq and self._switch and done >= self._switch[0]:
+            self._cpufreq.limit(self._switch[1])
+            self._switch = None
+        owed_s = self._started + busy_s / self._duty - now
+        if owed_s > (_SHORTEST_PAUSE_S if done < 1 else 0):
+            time.sleep(owed_s)
+            self._paused_s += time.monotonic() - now
+
+
+@contextmanager
+def throttled(gamma: float, cpufreq: Cpufreq | None) -> Iterator[Throttle]:
+    try:
+        yield Throttle(gamma, cpufreq)
+    finally:
+        if cpufreq:
+            try:
+                cpufreq.restore()
+            except KeyboardInterrupt:  # a signal in the middle of it
+                cpufreq.restore()
+                raise

@@ -1,0 +1,61 @@
+"""The settings that only a real device's owner makes. Their defaults are in conf/device.yaml."""
+
+import shlex
+from typing import Self
+
+from flwr.app import Context
+from pydantic import model_validator
+
+from ..common._compose import compose, validate
+from ..common._config import BudgetJ, CpuGhz, DataConfig, ModelConfig, Section, Share, UserPath
+from ..common._errors import InputError
+
+NEEDS_JOIN = """a SuperNode needs --node-config 'join="NAME.join"'"""
+
+
+class OwnOffload(Section):
+    max_exposure: Share | None
+
+
+class Owner(Section):
+    join: UserPath | None
+    once: bool
+    cpu_ghz: CpuGhz | None
+    budget_j: BudgetJ | None
+    profile: UserPath | None
+    cpufreq: bool
+    reserve: Share | None
+    sysfs: UserPath
+    offload: OwnOffload
+    data: DataConfig
+    model: ModelConfig
+
+    @model_validator(mode="after")
+    def _profile_fits(self) -> Self:
+        if self.profile and self.budget_j is None:
+            raise ValueError("profile= needs budget_j, the joules above idle for one round")
+        if self.profile and self.cpu_ghz:
+            raise ValueError("cpu_ghz emulates a clock; leave it out with profile=")
+        if self.cpufreq and not self.profile:
+            raise ValueError("cpufreq=true needs profile=, from `mecfl calibrate`")
+        return self
+
+    @property
+    def max_exposure(self) -> float:
+        """An owner's own samples stay on the device until the owner says otherwise."""
+        if self.offload.max_exposure is None:
+            return 1.0 if self.data.is_public else 0.0
+        return self.offload.max_exposure
+
+
+def owner_settings(context: Context) -> str | None:
+    """The owner's settings as JSON, from the node's own config. An emulated node has no owner."""
+    node = context.node_config
+    if "owner" in node:  # `mecfl device`
+        return str(node["owner"])
+    if "join" in node:  # a stock SuperNode
+        overrides = [f"join={node['join']}", *shlex.split(str(node.get("overrides", "")))]
+        return validate(Owner, compose(overrides, "device")).model_dump_json()
+    if "partition-id" not in node:
+        raise InputError(NEEDS_JOIN)
+    return None

@@ -1,0 +1,66 @@
+"""Dividing one data set among emulated devices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._config import PartitionConfig
+from .._cost import Array
+from .._seeds import generator
+
+
+def partition(
+    labels: Array, quotas: Sequence[int], config: PartitionConfig, seed: int
+) -> list[Array]:
+    """Disjoint positions for each device: its quota, or less in proportion if data is short."""
+    sizes = _sizes(np.array(quotas, dtype=np.int64), len(labels))
+    draw = generator(seed, "partition")
+    pool = draw.permutation(len(labels))[: sizes.sum()]
+    if config.name == "iid":
+        return np.split(pool, np.cumsum(sizes)[:-1])
+    pool = pool[np.argsort(labels[pool], kind="stable")]
+    if config.name == "shards":
+        return _shards(pool, sizes, config.shards, draw)
+    return _dirichlet(pool, np.bincount(labels[pool], minlength=1), sizes, config.alpha, draw)
+
+
+def for_newcomer(total: int, taken: Sequence[Array], quota: int, seed: int, name: str) -> Array:
+    """Samples for a device that the cell has no row for: those of no row first, then any."""
+    is_taken = np.zeros(total, dtype=bool)
+    is_taken[np.concatenate(taken)] = True
+    order = generator(seed, "newcomer", name).permutation(total)
+    return order[np.argsort(is_taken[order], kind="stable")][:quota]
+
+
+def _sizes(quotas: Array, available: int) -> Array:
+    if (wanted := int(quotas.sum())) <= available:
+        return quotas
+    sizes, remainders = np.divmod(quotas * available, wanted)
+    sizes[np.argsort(-remainders, kind="stable")[: available - sizes.sum()]] += 1
+    return sizes
+
+
+def _shards(by_label: Array, sizes: Array, each: int, draw: np.random.Generator) -> list[Array]:
+    shard_sizes = ((sizes[:, None] + np.arange(each)) // each).ravel()
+    place = draw.permutation(len(shard_sizes))
+    pieces = np.split(by_label, np.cumsum(shard_sizes[place])[:-1])
+    return [np.concatenate([pieces[i] for i in own]) for own in np.argsort(place).reshape(-1, each)]
+
+
+def _dirichlet(
+    by_label: Array, counts: Array, sizes: Array, alpha: float, draw: np.random.Generator
+) -> list[Array]:
+    """Each device fills its quota by its own mix, from the classes that have samples left."""
+    left, ends = counts.copy(), np.cumsum(counts)
+    parts = [by_label[:0]] * len(sizes)
+    for device in draw.permutation(len(sizes)):
+        mix = draw.dirichlet(np.full(len(counts), alpha)) + 1e-12
+        taken = np.zeros_like(counts)
+        while missing := sizes[device] - taken.sum():
+            weights = mix * (taken < left)
+            taken = np.minimum(taken + draw.multinomial(missing, weights / weights.sum()), left)
+        starts = ends - left
+        pieces = [by_label[starts[c] : starts[c] + taken[c]] for c in np.flatnonzero(taken)]
+        parts[device] = np.concatenate([by_label[:0], *pieces])
+        left -= taken
+    return parts

@@ -1,0 +1,64 @@
+"""What the terminal shows of a run: progress, one line a round, and where the results are."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ._rows import RoundRecord
+from ._summary import read_summary
+
+
+def say(line: str) -> None:
+    print(line, flush=True)
+
+
+def printable(text: str) -> str:
+    """Text from the network as one short line that cannot steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text[:600]).strip()
+
+
+def round_line(record: RoundRecord, rounds: int) -> str:
+    parts = [f"round {record.round:>{len(str(rounds))}}/{rounds}"]
+    if record.accuracy is not None:
+        parts.append(f"accuracy {record.accuracy:5.1%}")
+    parts += [
+        f"modelled {record.time_s:6.2f} s, {record.energy_j:4.0f} of {record.budget_j:.0f} J"
+        f" (worst device {record.worst_budget_use:4.0%})",
+        f"offloaded {record.offloaded:3.0%}",
+    ]
+    if record.left_out:
+        parts.append(f"left out: {record.left_out}")
+    return "  ".join(parts)
+
+
+@contextmanager
+def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
+    """A function that prints a round. A terminal also gets a bar below the lines."""
+    if not sys.stdout.isatty():
+        yield lambda record: say(round_line(record, rounds))
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(soft_wrap=True), transient=True, refresh_per_second=2) as bar:
+        task = bar.add_task("rounds", total=rounds)
+
+        def show(record: RoundRecord) -> None:
+            say(round_line(record, rounds))
+            bar.update(task, completed=record.round)
+
+        yield show
+
+
+def conclude(folder: Path) -> None:
+    summary = read_summary(folder)
+    why = " (converged)" if summary["stop_reason"] == "converged" else ""
+    say(
+        f"Done after round {summary['rounds']}{why}: modelled {summary['time_s']:.1f} s and "
+        f"{summary['energy_j']:.0f} J in all; {summary['exposure']:.1%} of the samples left "
+        "their device."
+    )
+    page = folder / "report.html"
+    say(f"Results: {folder}" + (f" (open {page.name})" if page.exists() else ""))

@@ -1,0 +1,64 @@
+"""Training on offloaded samples, while the devices train on theirs."""
+
+import threading
+import time
+from collections.abc import Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+from ..common._cost import Array
+from ..common._pacing import keeping_pace
+from ..common._seeds import generator
+from ..common._training import Learner
+from ._intake import Intake, Ticket
+from .policies import Policy
+
+
+@dataclass(frozen=True)
+class EdgeUpdate:
+    weights: Array
+    samples: int
+    wall_s: float
+
+
+class Edge:
+    def __init__(self, intake: Intake, learner: Learner, policy: Policy, seed: int) -> None:
+        self.intake = intake
+        self._learner = learner
+        self._policy = policy
+        self._seed = seed
+        self._thread = ThreadPoolExecutor(1, "edge")
+        self._stopping = threading.Event()
+
+    def begin(
+        self,
+        round_: int,
+        weights: Array,
+        tickets: Mapping[str, Ticket],
+        timeout_s: float | None,
+        pace_s_per_sample: float,
+    ) -> Future[EdgeUpdate]:
+        """Train as soon as every ticket is redeemed, the intake closes or the time is up."""
+
+        def train() -> EdgeUpdate:
+            data = self.intake.collect(tickets, timeout_s)
+            started = time.monotonic()
+            keep_pace = keeping_pace(len(data) * pace_s_per_sample, self._stopping.wait)
+
+            def after_batch(done: float) -> None:
+                keep_pace(done)
+                if self._stopping.is_set():
+                    raise CancelledError
+
+            draw = generator(self._seed, "edge", round_=round_)
+            rate = partial(self._policy.edge_rate, round_=round_)
+            trained = self._learner.fit(weights, data, draw, after_batch, rate)
+            return EdgeUpdate(trained, len(data), time.monotonic() - started)
+
+        return self._thread.submit(train)
+
+    def close(self) -> None:
+        self._stopping.set()
+        self.intake.close()
+        self._thread.shutdown()

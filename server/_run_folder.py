@@ -1,0 +1,160 @@
+"""The run folder. A round counts once its checkpoint is in place; the rest follows from that."""
+
+import csv
+import io
+import logging
+import os
+import platform
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from importlib import metadata
+from pathlib import Path
+from types import TracebackType
+from typing import Any, Self
+
+import yaml
+from filelock import FileLock
+
+from .. import __version__
+from ..common._config import Config
+from ..common._errors import InputError, RunError
+from ..common._files import write_atomically
+from . import _checkpoint as checkpoint
+from ._rows import DeviceRecord, RoundRecord, cells, read_records
+from ._summary import summarise
+
+LOG = "run.log"
+_TABLES: dict[str, type[RoundRecord | DeviceRecord]] = {
+    "rounds.csv": RoundRecord,
+    "devices.csv": DeviceRecord,
+}
+BEFORE_ROUND_1 = (LOG, "config.yaml", "summary.json", "model.json", *_TABLES, ".writer")
+_WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
+
+_log = logging.getLogger(__name__)
+
+
+def write_config(path: Path, config: Config) -> None:
+    settings = config.model_dump(mode="json") | {"out": None, "resume": None}  # as for a rerun
+    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
+
+
+class RunFolder:
+    """Writes a claimed folder. However the block ends, it leaves whole rounds and says why."""
+
+    def __init__(self, path: Path, command: str) -> None:
+        self.path = path
+        self.rounds: list[RoundRecord] = []
+        self.saved: checkpoint.State | None = None
+        self.stop_reason = "running"
+        self._sizes = dict.fromkeys(_TABLES, 0)
+        self._lock = FileLock(path / ".writer", timeout=_WRITER_WAIT_S)
+        packages = ["numpy"] if command == "plan" else ["numpy", "flwr", "torch"]
+        versions = {"mecfl": __version__, "python": platform.python_version()}
+        versions |= {name: metadata.version(name) for name in packages}
+        self._about = {"command": command, "versions": versions}
+
+    def __enter__(self) -> Self:
+        self._lock.acquire()
+        try:
+            for draft in self.path.glob(".*.*.[0-9]*"):  # of a killed `write_atomically`
+                draft.unlink()
+            if (self.path / "checkpoint.zip").exists():
+                self.saved, self._sizes = checkpoint.read(self.path / "checkpoint.zip")
+            self._roll_back()
+            if self.saved:
+                self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
+            else:
+                self._sizes = {
+                    name: self._append(name, [kind.__slots__]) for name, kind in _TABLES.items()
+                }
+            self._summarise()
+        except BaseException:
+            self._lock.release()
+            raise
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None
+    ) -> None:
+        try:
+            if error is None:
+                return self._summarise()
+            _log.debug("the run ended early", exc_info=error)
+            message = _explain(error) if isinstance(error, Exception) else None
+            self.stop_reason = "failed" if message else "interrupted"
+            with suppress(OSError):
+                self._roll_back()
+                self._summarise(message)
+            if message and not isinstance(error, InputError):
+                raise RunError(
+                    f"{message} ({len(self.rounds)} rounds are saved in {self.path})"
+                ) from error
+        finally:
+            self._lock.release()
+
+    def describe(self, config: Config, model_card: str | None = None) -> None:
+        write_config(self.path, config)
+        if model_card:
+            write_atomically(self.path / "model.json", model_card.encode())
+
+    def add(
+        self, record: RoundRecord, devices: Iterable[DeviceRecord], state: checkpoint.State | None
+    ) -> None:
+        """Save a round. A plan has no state, and is not worth waiting for the disk."""
+
+        def save() -> None:
+            sizes = {
+                "devices.csv": self._append("devices.csv", map(cells, devices), sync=bool(state)),
+                "rounds.csv": self._append("rounds.csv", [cells(record)], sync=bool(state)),
+            }
+            if state:
+                write_atomically(self.path / "checkpoint.zip", checkpoint.encode(state, sizes))
+            self._sizes, self.saved = sizes, state
+            self.rounds.append(record)
+            if state:
+                write_atomically(self.path / "model.pt", state.model)
+                self._summarise()
+
+        with ThreadPoolExecutor(1, "save") as thread:  # where Ctrl-C cannot cut it in two
+            thread.submit(save).result()
+
+    def offloads(self) -> dict[str, list[tuple[int, int]]]:
+        """For each device, (round, offloaded samples) of the saved rounds in which it sent any."""
+        past: dict[str, list[tuple[int, int]]] = {}
+        for row in read_records(self.path / "devices.csv", DeviceRecord):
+            if row.sent_bytes:
+                past.setdefault(row.device, []).append((row.round, round(row.delta * row.samples)))
+        return past
+
+    def _roll_back(self) -> None:
+        for name, size in self._sizes.items():
+            with (self.path / name).open("ab") as file:
+                if file.tell() < size:
+                    raise InputError(f"cannot resume: {file.name} has lost rows since the run")
+                file.truncate(size)
+        if self.saved:
+            write_atomically(self.path / "model.pt", self.saved.model)
+
+    def _append(self, name: str, rows: Iterable[Iterable[Any]], *, sync: bool = False) -> int:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(rows)
+        with (self.path / name).open("ab") as file:
+            file.write(text.getvalue().encode())
+            file.flush()
+            if sync:
+                os.fsync(file.fileno())
+            return file.tell()
+
+    def _summarise(self, error: str | None = None) -> None:
+        summarise(self.path, self.rounds, **self._about, stop_reason=self.stop_reason, error=error)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, RunError | InputError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error}. Fix that, then continue with resume=FOLDER"
+    return f"{type(error).__name__}: {error}. {LOG} has the traceback"

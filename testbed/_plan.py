@@ -1,0 +1,59 @@
+"""`mecfl plan`: the rounds of resource decisions, with no data, no training and no torch."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from ..client import _exposure as exposure
+from ..client._decision import decide
+from ..common._profile import Hardware, Profile
+from ..server import _console as console
+from ..server._books import Outcome, settle
+from ..server._run_folder import RunFolder
+from ..server._scheduler import Member, Plan, Scheduler
+from ..server._setup import Setup
+from ..server._stopping import stop_reason
+
+PAPER_SAMPLE_BYTES = 785
+PAPER_MODEL_BYTES = 31_400
+
+
+def plan(setup: Setup, out: Path) -> None:
+    setup = setup.with_sizes(PAPER_SAMPLE_BYTES, PAPER_MODEL_BYTES)
+    config = setup.config
+    scheduler = Scheduler(setup)
+    for index, row in enumerate(setup.rows):
+        samples = row.samples or 0
+        cap = exposure.max_offload(samples, config.offload.max_exposure)
+        hardware = Hardware.emulated(config, row)
+        profile = Profile(hardware=hardware, samples=samples, max_offload=cap, exposed=0)
+        scheduler.members[row.name] = Member(index, row, profile)
+    exposed = {row.name: np.zeros(row.samples or 0, dtype=bool) for row in setup.rows}
+
+    def expose(name: str, round_: int, count: int) -> None:
+        member, mask, reuse = scheduler.members[name], exposed[name], bool(config.offload.reuse)
+        cap = member.profile.max_offload
+        mask[exposure.choose(mask, count, cap, config.seed, name, round_, reuse)] = True
+        member.profile = member.profile.model_copy(update={"exposed": int(np.count_nonzero(mask))})
+
+    def answers(asked: Plan) -> Iterator[Outcome]:
+        decision = decide(asked.cell, asked.offer, config.train.steps_follow_gamma)
+        for i, name in enumerate(asked.cell.names):
+            if asked.dropped[i]:
+                yield Outcome("dropped")
+            elif not decision.takes_part[i]:
+                yield Outcome("no_energy")
+            else:
+                expose(name, asked.history.round, count := int(decision.offloaded[i]))
+                gamma, skipped = float(decision.gamma[i]), int(decision.skipped[i])
+                yield Outcome("ok", count, gamma, delivered=True, skipped=skipped)
+
+    with RunFolder(out, "plan") as folder:
+        folder.describe(config)
+        while not (reason := stop_reason(folder.rounds, config)):
+            asked = scheduler.plan(len(folder.rounds) + 1)
+            record = settle(scheduler, asked, list(answers(asked)))
+            folder.add(record, asked.records.values(), state=None)
+            console.say(console.round_line(record, config.rounds))
+        folder.stop_reason = reason

@@ -1,0 +1,150 @@
+"""The report's charts, as SVG. Each reads the same with four devices and with a thousand."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...common._cost import Array
+from ...server._rows import DeviceRecord, RoundRecord
+from .._plotting import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, label, line_style
+from .runs import Run
+
+_MOST_LINES = 6  # devices that get a line each
+MOST_BARS = 10
+_IDLE = "#dddddd"
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    note: str
+    svg: str
+
+
+def chart(title: str, note: str, draw: Callable[[Axes], None], left: float = 0.16) -> Chart:
+    # Fixed margins, because an automatic layout would draw everything twice.
+    figure = Figure(figsize=(4.6, 3.2))
+    axes = figure.add_axes((left, 0.15, 0.96 - left, 0.7))
+    draw(axes)
+    handles: list[Any] = [*axes.lines, *axes.collections, *axes.containers]
+    if shown := [h for h in handles if not str(h.get_label()).startswith(("_child", "_container"))]:
+        names = [str(handle.get_label()) for handle in shown]
+        tight = {"columnspacing": 1, "handlelength": 1.6, "borderpad": 0}
+        figure.legend(shown, names, loc="upper center", ncols=3, **tight)
+    return Chart(title, note, _inline_svg(figure))
+
+
+def _inline_svg(figure: Figure) -> str:
+    """Without the addresses of its namespaces, or the ids that would repeat on a page."""
+    file, no_metadata = io.StringIO(), dict.fromkeys(["Date", "Creator", "Format", "Type"])
+    figure.savefig(file, format="svg", metadata=no_metadata)
+    svg = file.getvalue()
+    return re.sub(r' (xmlns(:xlink)?="[^"]*"|id="[a-z][\w.]*_\d+")', "", svg[svg.index("<svg") :])
+
+
+def lines(
+    x_name: str,
+    y_name: str,
+    series: Sequence[tuple[str | None, Array, Array]],
+    *,
+    from_zero: bool = True,
+) -> Callable[[Axes], None]:
+    def draw(axes: Axes) -> None:
+        for index, (name, x, y) in enumerate(series):
+            axes.plot(x, y, marker="o" if len(x) <= 12 else "", label=name, **line_style(index))
+        label(axes, x_name, y_name)
+        if from_zero:
+            _from_zero(axes)
+
+    return draw
+
+
+def over_rounds(
+    run: Run, y_name: str, table: Array, limit: float | None = None
+) -> Callable[[Axes], None]:
+    """A line for each device or, for many, their median and range."""
+
+    def draw(axes: Axes) -> None:
+        rounds = run.by_round("round")
+        if len(run.names) <= _MOST_LINES:
+            series = [(_short(name), rounds, table[:, i]) for i, name in enumerate(run.names)]
+            lines("Round", y_name, series, from_zero=False)(axes)
+        else:
+            with warnings.catch_warnings(action="ignore"):  # a round that nobody took part in
+                low, median, high = np.nanpercentile(table, [0, 50, 100], axis=1)
+            lines("Round", y_name, [("median device", rounds, median)], from_zero=False)(axes)
+            axes.fill_between(
+                rounds, low, high, color=SKY, alpha=0.35, linewidth=1, label="all devices"
+            )
+        if limit is not None:
+            axes.axhline(limit, color="black", linewidth=0.8)
+        _from_zero(axes)
+
+    return draw
+
+
+def timeline(record: RoundRecord, rows: Sequence[DeviceRecord]) -> Callable[[Axes], None]:
+    """`rows` are the devices to show. Offloading runs beside training, so it has a thin bar."""
+
+    def draw(axes: Axes) -> None:
+        y = np.arange(len(rows))
+        train, upload, offload = np.array(
+            [[r.train_s, r.upload_s, r.offload_s] for r in rows], dtype=float
+        ).T
+        edge_from = float(offload.max())
+        axes.barh([*y, len(rows)], record.time_s, 0.8, color=_IDLE, label="idle")
+        axes.barh(y, train, 0.8, color=BLUE, label="local training")
+        axes.barh(y, upload, 0.8, left=train, color=PINK, label="upload")
+        axes.barh(y + 0.2, offload, 0.4, color=ORANGE, label="offload")
+        axes.barh(
+            len(rows), record.edge_train_s, 0.8, left=edge_from, color=GREEN, label="edge training"
+        )
+        label(axes, "Modelled time (s)", "")
+        _name_rows(axes, [*(row.device for row in rows), "edge server"])
+
+    return draw
+
+
+def energy_by_device(run: Run) -> Callable[[Axes], None]:
+    def draw(axes: Axes) -> None:
+        spent = run.by_device("energy_j")
+        took_part = ~np.isnan(spent).all(0)
+        spent, budget = spent[:, took_part], np.nanmax(run.by_device("budget_j")[:, took_part], 0)
+        mean, most = np.nanmean(spent, 0), np.nanmax(spent, 0)
+        if len(budget) <= MOST_BARS:
+            y = np.arange(len(budget))
+            axes.barh(y, most, 0.7, color=SKY, label="dearest round")
+            axes.barh(y, mean, 0.35, color=BLUE, label="mean")
+            axes.vlines(budget, y - 0.45, y + 0.45, color="black", label="budget")
+            label(axes, "Modelled energy in a round (J)", "")
+            _name_rows(axes, np.array(run.names, dtype=object)[took_part].tolist())
+        else:
+            size = 4 if len(budget) <= 100 else 1.5
+            axes.plot(budget, most, "^", color=RED, markersize=size, label="dearest round")
+            axes.plot(budget, mean, "o", color=BLUE, markersize=size, label="mean")
+            ends = [budget.min(), budget.max()]
+            axes.plot(ends, ends, color=GREY, linewidth=1, label="budget")
+            label(axes, "The device's budget (J)", "Modelled energy (J)")
+
+    return draw
+
+
+def _name_rows(axes: Axes, names: list[str]) -> None:
+    axes.set_yticks(range(len(names)), [_short(name) for name in names], fontsize=9)
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+
+
+def _from_zero(axes: Axes) -> None:
+    axes.set_ylim(0, 1.05 * max(axes.get_ylim()[1], 1e-9))
+
+
+def _short(name: str) -> str:
+    return name if len(name) <= 11 else f"{name[:5]}…{name[-5:]}"

@@ -1,0 +1,183 @@
+"""`mecfl report`: from run folders to one HTML file that needs no network."""
+
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from ...common._cost import Array
+from ...common._errors import InputError
+from ...common._files import write_atomically
+from .._plotting import line_style, styled
+from . import findings
+from .charts import MOST_BARS, Chart, chart, energy_by_device, lines, over_rounds, timeline
+from .runs import Run, find_runs
+
+REPORT = "report.html"
+MOST_RUNS = 200
+_DASH_ARRAYS = {"-": "none", "--": "7 3", "-.": "9 3 2 3", ":": "2 3"}
+
+
+def report(arguments: Sequence[str]) -> Path:
+    """The arguments are folders, and at most one out=FILE."""
+    outs = [Path(a.removeprefix("out=")).expanduser() for a in arguments if a.startswith("out=")]
+    folders = [Path(a) for a in arguments if not a.startswith("out=")]
+    if not folders:
+        raise InputError("name a run folder, several, or a sweep's: mecfl report RUN... [out=FILE]")
+    paths = [path for folder in folders for path in find_runs(folder)]
+    if len(paths) > MOST_RUNS:
+        raise InputError(f"{len(paths)} runs are too many for one page; the limit is {MOST_RUNS}")
+    out = outs[-1] if outs else (folders[0] if len(folders) == 1 else Path()) / REPORT
+    out = out / REPORT if out.is_dir() else out
+    if out.suffix.lower() not in (".html", ".htm") or not out.parent.is_dir():
+        raise InputError(f"out={out}: must be a name that ends in .html, in a folder that exists")
+    write_atomically(out, render([Run.read(path) for path in paths]).encode())
+    return out.absolute()
+
+
+def render(runs: list[Run], *, live: bool = False) -> str:
+    with styled():
+        content = _one(runs[0]) if len(runs) == 1 else _several(runs)
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
+    page = templates.get_template("page.html")
+    return page.render(content, live=live, most_rows=findings.MOST_ROWS)
+
+
+def _one(run: Run) -> dict[str, Any]:
+    summary = run.summary
+    about = {
+        "title": run.path.absolute().name,
+        "subtitle": f"mecfl {summary['command']} with policy {run.settings['policy']}: "
+        f"{len(run.names)} devices, {len(run.rounds)} rounds, "
+        + {"rounds": "finished"}.get(summary["stop_reason"], summary["stop_reason"]),
+        "error": summary["error"],
+        "settings": run.settings,
+    }
+    if not run.rounds:
+        return about
+    return about | {
+        "answers": findings.answers(run),
+        "sections": {
+            "Learning": _learning([run]),
+            "Time and energy": _time_and_energy(run),
+            "Decisions": _decisions(run),
+        },
+        "faults": findings.faults(run),
+        "devices": findings.device_table(run),
+    }
+
+
+def _learning(runs: list[Run]) -> list[Chart]:
+    if all(run.summary["accuracy"] is None for run in runs):
+        return []
+
+    def against(name: str, xs: list[Array]) -> Any:
+        series = [
+            (None, x, 100 * run.by_round("accuracy")) for run, x in zip(runs, xs, strict=True)
+        ]
+        return lines(name, "Test accuracy (%)", series, from_zero=False)
+
+    seconds = [run.by_round("time_s").cumsum() for run in runs]
+    return [
+        chart("Accuracy against rounds", "", against("Round", [r.by_round("round") for r in runs])),
+        chart("Accuracy against time", "", against("Modelled time (s)", seconds)),
+    ]
+
+
+def _time_and_energy(run: Run) -> list[Chart]:
+    rounds = run.by_round("round")
+    times = {"modelled": "time_s", "measured wall": "wall_s", "lower bound": "lower_bound_s"}
+    series = [(name, rounds, run.by_round(column)) for name, column in times.items()]
+    known = [one for one in series if not np.isnan(one[2]).all()]
+    charts = [chart("Round time", "", lines("Round", "Time (s)", known))]
+    if worked := findings.last_worked_round(run):
+        record, rows = worked
+        note = findings.who_held_it_up(record, rows)
+        if len(rows) > MOST_BARS:
+            slow = MOST_BARS - 1
+            note += f" Shown: the {slow} slowest devices, and the longest offload of the rest."
+            rows = [*rows[:slow], max(rows[slow:], key=lambda r: r.offload_s or 0)]
+        budget_j = run.by_device("budget_j")
+        left = 0.23 if len(run.names) <= MOST_BARS else 0.16
+        charts = [
+            chart(f"Timeline of round {record.round}", note, timeline(record, rows), left=0.23),
+            *charts,
+            chart("Each device's energy and budget", "", energy_by_device(run), left),
+        ]
+        for kind, column in (("Modelled", "energy_j"), ("Measured", "measured_energy_j")):
+            if not np.isnan(use := 100 * run.by_device(column) / budget_j).all():
+                draw = over_rounds(run, f"{kind} (% of budget)", use, limit=100)
+                charts.append(chart(f"{kind} energy over the rounds", "", draw))
+    return charts
+
+
+def _decisions(run: Run) -> list[Chart]:
+    cap = run.settings["offload.max_exposure"]
+    exposure = 100 * run.by_device("exposure", active=False)
+    limit = None if cap == "null" else 100 * float(cap)
+    shares = [
+        ("Delta: samples left to the edge", "delta", "Share of samples (%)"),
+        ("Gamma: CPU speed", "gamma", "Share of full speed (%)"),
+        ("Band for offloading", "offload_share", "Share of the band (%)"),
+        ("Band for the model's upload", "upload_share", "Share of the band (%)"),
+    ]
+    return [
+        *(
+            chart(title, "", over_rounds(run, unit, 100 * run.by_device(column)))
+            for title, column, unit in shares
+        ),
+        chart(
+            "Exposure: samples that have ever left",
+            "" if limit is None else "The black line is the server's cap.",
+            over_rounds(run, "Share of samples (%)", exposure, limit),
+        ),
+    ]
+
+
+def _several(runs: list[Run]) -> dict[str, Any]:
+    def compare(title: str, unit: str, column: str, factor: float = 1) -> Chart:
+        series = [(None, run.by_round("round"), factor * run.by_round(column)) for run in runs]
+        return chart(title, "", lines("Round", unit, series))
+
+    differing = findings.differing_settings(runs)
+    parent = os.path.commonpath([run.path.absolute().parent for run in runs])
+    return {
+        "title": f"{len(runs)} runs side by side",
+        "subtitle": f"Settings that differ: {', '.join(differing) or 'none'}",
+        "differing": differing,
+        "compared": [
+            {
+                "name": str(run.path.absolute().relative_to(parent)),
+                "colour": line_style(index)["color"],
+                "dashes": _DASH_ARRAYS[line_style(index)["linestyle"]],
+                "settings": [run.settings.get(key, "") for key in differing],
+                "rounds": len(run.rounds),
+                "answers": findings.answers(run) if run.rounds else [],
+            }
+            for index, run in enumerate(runs)
+        ],
+        "sections": {
+            "Learning": _learning(runs),
+            "Time, energy and exposure": [
+                compare("Round time", "Modelled time (s)", "time_s"),
+                compare("All devices' energy", "Modelled energy (J)", "energy_j"),
+                compare(
+                    "The device furthest into its budget",
+                    "Modelled (% of budget)",
+                    "worst_budget_use",
+                    100,
+                ),
+                compare("Samples that have ever left", "Share of all samples (%)", "exposure", 100),
+            ],
+        },
+        "settings": {k: v for k, v in runs[0].settings.items() if k not in differing},
+    }
+
+
+if __name__ == "__main__":  # for the live page
+    sys.stdout.buffer.write(render([Run.read(Path(sys.argv[1]))], live=True).encode())

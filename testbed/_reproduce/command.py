@@ -1,0 +1,39 @@
+"""`mecfl reproduce`: the runs, then the figures, then the verdicts."""
+
+import csv
+
+from ...common._errors import InputError
+from ...server._claim import new_folder
+from ...server._console import say
+from ...server._run_folder import LOG
+from ...server._setup import Setup
+from .._run import check
+from .._workers import Workers
+from .claims import claims
+from .figures import figures, write
+from .study import conduct
+
+_HEADS = ["Figure", "Claim", "Verdict", "Evidence", "Why not"]
+
+
+def reproduce(setup: Setup, workers: Workers) -> None:
+    if setup.config.resume:
+        raise InputError("`mecfl reproduce` is not resumed; run it again with a new out=")
+    check(setup)
+    folder = new_folder(setup.config.out)
+    study = conduct(setup, folder / "runs", workers)
+    for figure in figures(study):
+        write(figure, folder)
+
+    rows = []
+    for claim in claims(study):
+        why_not = "" if claim.holds else claim.why_not
+        rows.append([str(claim.figure), claim.text, claim.verdict, claim.evidence, why_not])
+        line = f"{claim.verdict:>13}  Fig. {claim.figure}: {claim.text} ({claim.evidence})."
+        say(f"{line} {why_not}".rstrip())
+    with (folder / "claims.csv").open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file, lineterminator="\n").writerows([_HEADS, *rows])
+    table = [f"| {' | '.join(row)} |\n" for row in (_HEADS, ["---"] * len(_HEADS), *rows)]
+    (folder / "claims.md").write_text("".join(table), encoding="utf-8")
+    (folder / LOG).unlink()  # it only reserved the folder; each run has its own
+    say(f"Figures and claims: {folder}")

@@ -1,0 +1,119 @@
+"""Flower's simulation runtime: a private SuperLink, `flwr run`, and Ray behind them."""
+
+import os
+import site
+import subprocess
+import sys
+import sysconfig
+import tempfile
+import time
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from ..common._errors import RunError
+from ..common._files import cache_home
+from ..server import _console as console
+from ..server._rows import RoundRecord, read_records
+from ..server._run_folder import LOG, RunFolder
+from ..server._setup import Setup
+from ..server._summary import read_summary
+from ._bundle import pyproject
+from ._workers import python_path
+
+_POLL_S = 0.1
+
+
+class _EndedEarlyError(RunError):
+    """Flower or Ray gave up, and not the run."""
+
+
+def run_simulation(setup: Setup, folder: Path) -> None:
+    try:
+        _simulate(setup, folder)
+    except RunError as error:
+        if not isinstance(error.__cause__, _EndedEarlyError):
+            raise
+        # Ray now and then times out while it starts. The run goes on from its last saved round.
+        console.say("Flower's simulation ended early; trying once more")
+        _simulate(setup, folder)
+
+
+def _simulate(setup: Setup, folder: Path) -> None:
+    config = setup.config
+    with RunFolder(folder, "run") as before:  # a resumed run's summary now says "running" again
+        shown = len(before.rounds)
+    app = pyproject(config=config.model_dump_json(), folder=str(folder))
+    on_gpu = config.cell.torch_device != "cpu"
+    command, env = keeper_launch(app, len(setup.rows), config.runtime.ray_address, on_gpu)
+    with (folder / LOG).open("ab") as log:
+        keeper = subprocess.Popen(
+            command,
+            stdin=subprocess.PIPE,
+            stdout=log,
+            stderr=log,
+            env=env,
+            start_new_session=True,  # Ctrl-C comes to us, and we end the keeper
+        )
+    try:
+        try:
+            summary = _follow(keeper, folder, shown, config.rounds)
+        finally:
+            keeper.communicate()  # the end of its input tells it to clean up
+        if summary["stop_reason"] == "running":
+            raise _EndedEarlyError(f"Flower's simulation ended early; {LOG} may say why")
+    except (KeyboardInterrupt, RunError):
+        with RunFolder(folder, "run"):  # the ServerApp had no chance to say why it stopped
+            raise
+    if summary["error"]:
+        raise RunError(f"{summary['error']} ({summary['rounds']} rounds are saved in {folder})")
+
+
+def _follow(
+    keeper: subprocess.Popen[bytes], folder: Path, shown: int, rounds: int
+) -> dict[str, Any]:
+    """Show the rounds as the ServerApp saves them, until it or the keeper ends."""
+    console.say("Starting Flower's simulation on Ray")
+    with console.progress(rounds) as show:
+        while True:
+            ended, summary = keeper.poll() is not None, read_summary(folder)
+            if summary["rounds"] > shown:
+                saved = read_records(folder / "rounds.csv", RoundRecord)
+                for record in islice(saved, shown, shown := summary["rounds"]):
+                    show(record)
+            if ended or summary["stop_reason"] != "running":
+                return summary
+            time.sleep(_POLL_S)
+
+
+def keeper_launch(
+    app: str, devices: int, ray_address: str | None = None, on_gpu: bool = False
+) -> tuple[list[str], dict[str, str]]:
+    """The command that simulates `app`, and an environment in which it contacts nobody."""
+    federation = f"num-supernodes={devices} client-resources-num-cpus=1"
+    if on_gpu:  # Ray hides the GPU from a worker that asks for none
+        federation += " client-resources-num-gpus=0.125"
+    # Ray's socket paths may have about 100 characters, which a user's TMPDIR can exceed.
+    work = Path(tempfile.mkdtemp(prefix="mecfl-", dir="/tmp" if os.name == "posix" else None))
+    (work / "app").mkdir()
+    (work / "app" / "pyproject.toml").write_text(app, encoding="utf-8")
+    (work / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
+    command = [sys.executable, "-P", "-m", "mecfl.testbed._keeper", federation, str(work)]
+    return command, os.environ | {
+        "HOME": str(work),
+        "FLWR_HOME": str(work / "flwr"),
+        "RAY_TMPDIR": str(work),
+        "RAY_ADDRESS": ray_address or "local",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1" if ray_address else "0",  # 0 keeps Ray on loopback
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "FLWR_TELEMETRY_ENABLED": "0",
+        "FLWR_DISABLE_UPDATE_CHECK": "1",
+        "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.2",
+        "NO_PROXY": "*",
+        "no_proxy": "*",
+        # What the private HOME, or an environment that is not activated, would hide.
+        "MECFL_HOME": str(cache_home()),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "PYTHONPATH": python_path(),
+        "PATH": os.pathsep.join([sysconfig.get_path("scripts"), os.environ.get("PATH", "")]),
+    }

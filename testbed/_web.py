@@ -1,0 +1,57 @@
+"""Serving an ASGI app from a thread of this process."""
+
+import errno
+import socket
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import uvicorn
+from starlette.types import ASGIApp
+
+from ..common._errors import InputError
+from ..common._join import address
+
+
+def listen(host: str, port: int, setting: str) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server(
+            (host, port), family=family, backlog=1024, dualstack_ipv6=host == "::"
+        )
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise InputError(
+                f"port {port} is in use; stop what uses it, or set {setting}"
+            ) from None
+        raise InputError(
+            f"cannot listen on {address(host, port)} ({error.strerror}); check the host"
+        ) from None
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+@contextmanager
+def serving(
+    app: ASGIApp, listener: socket.socket, identity: Path | None = None
+) -> Iterator[uvicorn.Config]:
+    config = uvicorn.Config(
+        app,
+        interface="asgi3",
+        ssl_certfile=identity,
+        lifespan="off",
+        ws="none",
+        log_config=None,
+        access_log=False,
+        timeout_keep_alive=60,  # longer than a client's, which must not pick a closing connection
+    )
+    config.load()
+    server = uvicorn.Server(config)
+    thread = threading.Thread(target=server.run, args=([listener],), name="http", daemon=True)
+    thread.start()
+    try:
+        yield config
+    finally:
+        server.should_exit = server.force_exit = True
+        thread.join(5)
