@@ -6,7 +6,6 @@ import logging
 import os
 import platform
 from collections.abc import Iterable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -59,14 +58,8 @@ class RunFolder:
     def __enter__(self) -> Self:
         self._lock.acquire()
         try:
-            for draft in self.path.glob(".*.*.[0-9]*"):  # of a killed `write_atomically`
-                draft.unlink()
-            if (self.path / "checkpoint.zip").exists():
-                self.saved, self._sizes = checkpoint.read(self.path / "checkpoint.zip")
             self._roll_back()
-            if self.saved:
-                self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
-            else:
+            if not self.saved:
                 self._sizes = {
                     name: self._append(name, [kind.__slots__]) for name, kind in _TABLES.items()
                 }
@@ -104,22 +97,17 @@ class RunFolder:
         self, record: RoundRecord, devices: Iterable[DeviceRecord], state: checkpoint.State | None
     ) -> None:
         """Save a round. A plan has no state, and is not worth waiting for the disk."""
-
-        def save() -> None:
-            sizes = {
-                "devices.csv": self._append("devices.csv", map(cells, devices), sync=bool(state)),
-                "rounds.csv": self._append("rounds.csv", [cells(record)], sync=bool(state)),
-            }
-            if state:
-                write_atomically(self.path / "checkpoint.zip", checkpoint.encode(state, sizes))
-            self._sizes, self.saved = sizes, state
-            self.rounds.append(record)
-            if state:
-                write_atomically(self.path / "model.pt", state.model)
-                self._summarise()
-
-        with ThreadPoolExecutor(1, "save") as thread:  # where Ctrl-C cannot cut it in two
-            thread.submit(save).result()
+        sizes = {
+            "devices.csv": self._append("devices.csv", map(cells, devices), sync=bool(state)),
+            "rounds.csv": self._append("rounds.csv", [cells(record)], sync=bool(state)),
+        }
+        if state:
+            write_atomically(self.path / "checkpoint.zip", checkpoint.encode(state, sizes))
+        self._sizes = sizes
+        self.rounds.append(record)
+        if state:
+            write_atomically(self.path / "model.pt", state.model)
+            self._summarise()
 
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
         """For each device, (round, offloaded samples) of the saved rounds in which it sent any."""
@@ -130,11 +118,17 @@ class RunFolder:
         return past
 
     def _roll_back(self) -> None:
+        """Go back to the last whole round, wherever a save was cut off. The disk knows which."""
+        for draft in self.path.glob(".*.*.[0-9]*"):  # of `write_atomically`
+            draft.unlink()
+        if (self.path / "checkpoint.zip").exists():
+            self.saved, self._sizes = checkpoint.read(self.path / "checkpoint.zip")
         for name, size in self._sizes.items():
             with (self.path / name).open("ab") as file:
                 if file.tell() < size:
                     raise InputError(f"cannot resume: {file.name} has lost rows since the run")
                 file.truncate(size)
+        self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
         if self.saved:
             write_atomically(self.path / "model.pt", self.saved.model)
 

@@ -1,0 +1,46 @@
+import sys
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+import pytest
+from harness import Result
+
+from mecfl.server._checkpoint import State
+from mecfl.server._rows import DeviceRecord, RoundRecord, read_records
+from mecfl.server._run_folder import RunFolder
+
+
+def interrupt_at(call):
+    """Ctrl-C, as this thread enters its `call`-th function from now."""
+    calls = count()
+
+    def trace(*_):
+        if next(calls) == call:
+            raise KeyboardInterrupt
+
+    sys.settrace(trace)
+
+
+@pytest.mark.parametrize("state", [State(b"model", {}, "inputs"), None], ids=["run", "plan"])
+def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
+    planned = mecfl("plan rounds=1 cell.devices=2").folder
+    (record,) = read_records(planned / "rounds.csv", RoundRecord)
+    devices = list(read_records(planned / "devices.csv", DeviceRecord))
+
+    for call in count():
+        (path := Path(str(call))).mkdir()
+        with suppress(KeyboardInterrupt), RunFolder(path, "plan") as folder:
+            interrupt_at(call)
+            folder.add(record, devices, state)
+            sys.settrace(None)
+
+        run = Result(path)
+        assert run.summary["rounds"] == len(run.rounds) == len(run.devices) / 2, call
+        if state:
+            assert (path / "model.pt").exists() == bool(run.rounds), call
+            with RunFolder(path, "plan") as resumed:
+                assert len(resumed.rounds) == len(run.rounds), call
+        if folder.stop_reason != "interrupted":
+            break
+    assert call > 10
