@@ -28,6 +28,8 @@ from ._sgd import LOSSES, stepper
 torch.set_num_threads(1)
 
 _TORCH_GENERATOR = threading.Lock()
+# With BatchNorm, a ResNet's gradient on two small images is thousands of times that on 32.
+_LEAST_NORMED_BATCH = 8
 
 
 @contextmanager
@@ -62,6 +64,8 @@ class Learner:
         with _seeded(seed):
             self._template = build_model(model, spec.shape, len(spec.classes))
             self._draws_at_random = _probe(self._template, spec)
+        least = _LEAST_NORMED_BATCH if _batch_norms(self._template) else 2
+        self._least_batch = min(least, train.batch_size)
         state = self._template.state_dict()
         check_size(sum(tensor.numel() for tensor in state.values()))
         self.initial_weights = _flatten(self._template)
@@ -83,8 +87,9 @@ class Learner:
         if not len(data):
             return weights
         model = self._load(weights).to(self._device).train()
-        if min(len(data), self._train.batch_size) == 1:
-            _freeze_batch_statistics(model)
+        if len(data) < self._least_batch or self._train.batch_size == 1:
+            for layer in _batch_norms(model):
+                layer.eval()
         step = stepper(model, self._train.loss)
         done, total = 0, len(data) * self._train.epochs
         with _seeded(int(draw.integers(2**63))) if self._draws_at_random else nullcontext():
@@ -130,12 +135,12 @@ class Learner:
         return _flatten(model)
 
     def _batches(self, data: Dataset, size: int | None = None) -> Iterator[tuple[Tensor, Tensor]]:
-        """Scaled batches. A lone last sample joins the batch before it, for BatchNorm's sake."""
+        """Scaled batches. A last one that is too small joins the one before it."""
         size = size or self._train.batch_size
         block = size * max(1, data.block_rows // 16 // size)  # small enough for the CPU's cache
         start = 0
         while start < len(data):
-            end = len(data) if len(data) - start <= block + 1 else start + block
+            end = len(data) if len(data) - start < block + self._least_batch else start + block
             features, labels = data.take(slice(start, end))
             x = torch.from_numpy(features).to(self._device).float()
             if self._is_bytes:  # the same, in one pass and not three
@@ -143,7 +148,7 @@ class Learner:
             else:
                 x.sub_(self._mean).div_(self._scale).clamp_(-CLIP, CLIP)
             y = torch.from_numpy(labels.astype(np.int64)).to(self._device)
-            cuts = list(range(size, len(y) - (size > 1), size))
+            cuts = list(range(size, len(y) - self._least_batch + 1, size))
             yield from zip(x.tensor_split(cuts), y.tensor_split(cuts), strict=True)
             start = end
 
@@ -161,10 +166,9 @@ def _flatten(model: nn.Module) -> Array:
     return torch.cat(parts).cpu().numpy()
 
 
-def _freeze_batch_statistics(model: nn.Module) -> None:
-    for layer in model.modules():
-        if isinstance(layer, nn.modules.batchnorm._BatchNorm):
-            layer.eval()
+def _batch_norms(model: nn.Module) -> list[nn.Module]:
+    kind = nn.modules.batchnorm._BatchNorm
+    return [layer for layer in model.modules() if isinstance(layer, kind)]
 
 
 @torch.no_grad()

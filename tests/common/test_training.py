@@ -121,6 +121,27 @@ def test_own_model_with_batchnorm_and_dropout(mecfl):
     run.assert_same_as(mecfl(line, "rounds=4"))  # although the edge's thread draws numbers too
 
 
+@pytest.mark.parametrize("batch_size", [1, 4, 32])
+def test_batchnorm_never_takes_statistics_of_a_stub_of_a_batch(batch_size, monkeypatch):
+    """Delta leaves a device any number of samples, so every remainder comes up."""
+    Path("own_net.py").write_text(NET)
+    monkeypatch.syspath_prepend(".")
+    seen, forward = [], nn.BatchNorm1d.forward
+    monkeypatch.setattr(
+        nn.BatchNorm1d, "forward", lambda m, x: seen.append((len(x), m.training)) or forward(m, x)
+    )
+    data = load.training_set(DIGITS, hold_out=True)
+    train = TrainConfig(lr=0.1, batch_size=batch_size, epochs=1, loss="cross_entropy")
+    learner = Learner(ModelConfig(_target_="own_net.Net"), train, data.spec(), 0)
+    for count in [*range(1, 42), *range(320, 342, 3)]:  # the second lot spans two blocks of data
+        seen.clear()
+        learner.fit(learner.initial_weights, data.subset(slice(count)), generator(0, "train"))
+        assert sum(size for size, _ in seen) == count
+        for size, takes_statistics in seen:
+            assert takes_statistics == (size >= min(8, batch_size) > 1), count
+            assert size < batch_size + 8
+
+
 @pytest.mark.parametrize(
     ("model", "least"),
     [
