@@ -53,8 +53,9 @@ def read_log(path: Path) -> list[float]:
     table.numeric = ["rsrp"]
     readings: dict[str, float | None] = {}
     for line, cells in table.rows():
-        if not cells["timestamp"]:
-            raise table.error(line, "timestamp", "the value is missing")
+        if not any(map(str.isdigit, cells["timestamp"])):  # a footer would count as a gap
+            problem = f"{cells['timestamp']!r} is not a time; fix it, or remove the line"
+            raise table.error(line, "timestamp", problem)
         rsrp_dbm = None
         if cells["rsrp"].lower() not in _MISSING:
             rsrp_dbm = table.number(line, "rsrp", cells["rsrp"])

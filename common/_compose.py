@@ -90,6 +90,7 @@ def validate(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
         if isinstance(first["input"], dict):
             raise InputError(f"{key}: {rule}" if key not in rule else rule) from None
         shown = "null" if first["input"] is None else str(first["input"])[:60]
+        shown = shown if shown.isprintable() else repr(shown)
         raise InputError(f"{key}={shown}: {rule}") from None
 
 
