@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 from measuring import measure, row, scratch
-from slsqp import solve
+from slsqp import dear_radio, solve
 
 from mecfl.common._cost import Cell
 from mecfl.server._shortest_round import shortest_round
@@ -40,6 +40,13 @@ for devices in (50, 1000, 10_000, 100_000):
 started = timeit.default_timer()
 time_s = solve(papers_cell(50))
 row("SciPy's SLSQP", 50, round(1000 * (timeit.default_timer() - started)), f"{time_s:.4f}")
+
+row("Where sending is dear, against SLSQP", "Median", "90th percentile", "Worst")
+cells = [dear_radio(papers_cell(1 + seed % 8), np.random.default_rng(seed)) for seed in range(80)]
+ratios = [shortest_round(cell)[0].deadline_s / solve(cell) for cell in cells]
+row("Ratio of round times", *(f"{r:.3f}" for r in np.percentile(ratios, [50, 90, 100])))
+cell = dear_radio(papers_cell(10_000), np.random.default_rng(0))
+row("Solving for 10,000 such devices (s)", timeit.timeit(partial(shortest_round, cell), number=1))
 
 run = scratch()
 measure("mecfl", "run", "cell.devices=50", "rounds=50", "stop.epsilon=null", f"out={run}")

@@ -1,9 +1,23 @@
 """The whole planning problem given to SciPy, sharing no mathematics with mecfl's planner."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.optimize import minimize
 
 from mecfl.common._cost import Array, Cell
+
+
+def dear_radio(cell: Cell, draw: np.random.Generator) -> Cell:
+    """The cell with budgets of about what it costs to offload everything, which is hard to plan."""
+
+    def spread(low: float, high: float, size: int | None = None) -> Array:
+        return np.exp(draw.uniform(np.log(low), np.log(high), size))
+
+    rate_bps = spread(1e7, 4e7, len(cell))
+    sending_j = cell.tx_power_w * (8 * cell.samples * cell.sample_bytes / rate_bps).sum()
+    budget_j = sending_j * spread(0.2, 3) * spread(1 / 3, 3, len(cell))
+    return replace(cell, rate_bps=rate_bps, budget_j=budget_j, edge_s_per_sample=spread(1e-4, 2e-3))
 
 
 def solve(cell: Cell) -> float:

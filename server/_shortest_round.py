@@ -17,10 +17,12 @@ from ..common import _cost as cost
 from ..common._cost import Array, Cell
 from ..common._roots import bracket_root
 from ..common._terms import least_offload, unaffordable
+from ._thrifty import thrifty_offloads
 
 _TOLERANCE = 1e-6
 _MARGIN = 1e-8  # of time and energy, so that a device's own rounding lands on the planned count
 _MOST_PASSES = 4
+_NEAR_BOUND = 1.01  # a plan this close to the lower bound is not worth a second search
 _NOT_WORTH_IT = 1e-3  # no sample leaves a device for less than this part of the round time
 
 
@@ -45,13 +47,13 @@ def shortest_round(cell: Cell) -> tuple[Schedule, float]:
     # A real device's lowest clock sets a least offload, and at its cap leaves samples untrained.
     whole = np.ones(len(cell))
     least = least_offload(cell, whole, whole)
-    skipped = unaffordable(cell, least, whole, whole) * (least == cell.max_offload)
+    skipped = np.where(least == cell.max_offload, unaffordable(cell, least, whole, whole), 0)
     work = replace(cell, samples=cell.samples - skipped)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         # Leaving the offload's energy out of the budgets can only shorten the round.
         bound_s, offloaded = _relax(work, cell.sample_airtime_s, least)
         for _ in range(_MOST_PASSES):
-            best = _best_fit(work, offloaded, least)
+            best = _best_fit(work, offloaded, least, bound_s)
             # Narrower shares cost more energy, which can raise the least offload.
             share = np.where(best.offload_share > 0, best.offload_share, 1)
             least = np.maximum(least, least_offload(cell, share, best.upload_share))
@@ -60,9 +62,15 @@ def shortest_round(cell: Cell) -> tuple[Schedule, float]:
     return best, bound_s * (1 - _TOLERANCE)
 
 
-def _best_fit(cell: Cell, offloaded: Array, least: Array) -> Schedule:
+def _best_fit(cell: Cell, offloaded: Array, least: Array, bound_s: float) -> Schedule:
     tight = replace(cell, budget_j=cell.budget_j * (1 - _MARGIN))
-    fitted = [s for counts in _candidates(cell, offloaded, least) if (s := _fit(tight, counts))]
+    longest_s = _longest_offload_s(tight)
+    tried = _candidates(cell, offloaded, least)
+    fitted = [s for counts in tried if (s := _fit(tight, counts, longest_s))]
+    if min(schedule.deadline_s for schedule in fitted) > bound_s * _NEAR_BOUND:
+        upload_s = cost.upload_s(cell, _cheap_upload_shares(tight))
+        thrifty = thrifty_offloads(tight, least, upload_s, latest_s=fitted[0].deadline_s)
+        fitted += filter(None, [_fit(tight, *thrifty)])
     fitted = [s for s in fitted if (s.offloaded >= least).all()] or fitted
     soonest_s = min(schedule.deadline_s for schedule in fitted)
     return min(
@@ -75,23 +83,25 @@ def _candidates(cell: Cell, offloaded: Array, least: Array) -> Iterator[Array]:
     """Offloads in whole samples that are worth fitting. The first sends nothing, so it fits."""
     offloaded = np.maximum(offloaded, least)
     yield np.minimum(np.ceil(offloaded), cell.held)
-    longest_s = _longest_offload_s(cell)
-    for _ in range(_MOST_PASSES):
-        window_s = float(cost.sent(cell, offloaded) @ cell.sample_airtime_s)
-        if window_s == 0:
-            return
-        # A device that cannot pay for the common window takes a wider share for a shorter time.
-        own_s = np.minimum(window_s, longest_s)
-        can_send = cell.max_offload > cell.held
-        charged = replace(cell, budget_j=cell.budget_j - cell.tx_power_w * own_s * can_send)
-        airtime_s = cell.sample_airtime_s * window_s / own_s
-        deadline_s, offloaded = _relax(charged, airtime_s, least)
-        _, fewer = _least_edge_s(charged, airtime_s, least, deadline_s * (1 + _NOT_WORTH_IT / 2))
-        yield np.ceil(fewer - _TOLERANCE)
-        yield np.ceil(offloaded - _TOLERANCE)
-        yield np.rint(offloaded)
-        if window_s <= longest_s.min():
-            return
+    window_s = float(cost.sent(cell, offloaded) @ cell.sample_airtime_s)
+    if window_s == 0:
+        return
+    # A device that cannot pay for the common window takes a wider share for a shorter time.
+    own_s = np.minimum(window_s, _longest_offload_s(cell))
+    can_send = cell.max_offload > cell.held
+    charged = replace(cell, budget_j=cell.budget_j - cell.tx_power_w * own_s * can_send)
+    airtime_s = cell.sample_airtime_s * window_s / own_s
+    deadline_s, offloaded = _relax(charged, airtime_s, least)
+    _, fewer = _least_edge_s(charged, airtime_s, least, deadline_s * (1 + _NOT_WORTH_IT / 2))
+    yield np.ceil(fewer - _TOLERANCE)
+    yield np.ceil(offloaded - _TOLERANCE)
+    yield np.rint(offloaded)
+
+
+def _cheap_upload_shares(cell: Cell) -> Array:
+    """What each device can just pay for, and the rest so that the uploads cost budgets least."""
+    load = upload_load(cell)
+    return load + (1 - load.sum()) * np.sqrt(load) / np.sqrt(load).sum()
 
 
 def _longest_offload_s(cell: Cell) -> Array:
@@ -99,11 +109,10 @@ def _longest_offload_s(cell: Cell) -> Array:
     return cell.budget_j * (1 - upload_load(cell).sum()) / 2 / cell.tx_power_w
 
 
-def _fit(cell: Cell, offloaded: Array) -> Schedule | None:
-    """The earliest deadline for these offloads, or None if the devices cannot pay to send them."""
+def _fit(cell: Cell, offloaded: Array, longest_s: Array) -> Schedule | None:
+    """The earliest deadline for these offloads, or None if they cannot be sent in `longest_s`."""
     airtime_s = cost.sent(cell, offloaded) * cell.sample_airtime_s
-    longest_s = _longest_offload_s(cell)
-    if (airtime_s / longest_s).sum() >= 1:
+    if cost.divide(airtime_s, longest_s).sum() >= 1:
         return None
     window_s = 0.0
     if airtime_s.any():
@@ -165,7 +174,7 @@ def _least_edge_s(
         return _crowding(airtime_s, uploads_s(root_mu))
 
     low, high = 0.0, float(np.sqrt(airtime_s * prices[1] * cell.cpu_hz).sum())
-    for _ in range(12):
+    for _ in range(12):  # widen the bracket until the uploads fit
         if crowding(high) <= 0:
             break
         low, high = high, high * 8
@@ -256,4 +265,4 @@ def _longest_upload_s(cell: Cell, offloaded: Array, deadline_s: float) -> Array:
 
 def _crowding(airtime_s: Array, allowed_s: Array) -> float:
     """Positive if the transfers need more than the whole band. Nearly linear in `allowed_s`."""
-    return float(1 - 1 / (airtime_s / np.maximum(allowed_s, 0)).sum())
+    return float(1 - 1 / cost.divide(airtime_s, np.maximum(allowed_s, 0)).sum())

@@ -1,13 +1,22 @@
 import numpy as np
 import pytest
 from harness import make_cell
-from slsqp import solve
+from slsqp import dear_radio, solve
 
 from mecfl.client._decision import decide
 from mecfl.common import _cost as cost
+from mecfl.common._terms import starting_point
 from mecfl.server._scheduler import _checked
 from mecfl.server.policies import History
 from mecfl.server.policies.optimal import Optimal
+
+
+def round_s(cell, offloaded, gamma, offload_share, upload_share, skipped=0):
+    return cost.round_s(
+        cost.train_s(cell, offloaded + skipped, gamma) + cost.upload_s(cell, upload_share),
+        cost.offload_s(cell, offloaded, offload_share),
+        offloaded.sum() * cell.edge_s_per_sample,
+    )
 
 
 def play(cell):
@@ -21,12 +30,8 @@ def play(cell):
     offloaded, gamma = decision.offloaded, decision.gamma
     energy_j = cost.train_j(cell, offloaded + decision.skipped, gamma)
     energy_j += cost.radio_j(cell, offloaded, offer.offload_share, offer.upload_share)
-    time_s = cost.round_s(
-        cost.train_s(cell, offloaded + decision.skipped, gamma)
-        + cost.upload_s(cell, offer.upload_share),
-        cost.offload_s(cell, offloaded, offer.offload_share),
-        offloaded.sum() * cell.edge_s_per_sample,
-    )
+    shares = offer.offload_share, offer.upload_share
+    time_s = round_s(cell, offloaded, gamma, *shares, decision.skipped)
     return cell, terms, decision, time_s, energy_j
 
 
@@ -100,6 +105,18 @@ def test_a_lowest_clock_is_paid_by_offloading_more_and_only_then_by_skipping(see
     assert (decision.offloaded <= cell.max_offload).all()
     assert (decision.offloaded == cell.max_offload)[decision.skipped > 1].all()
     assert time_s <= terms.deadline_s * 1.01 <= terms.lower_bound_s * 1.05
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_where_sending_is_dear_the_plan_stays_near_the_solvers_and_beats_any_fixed_delta(seed):
+    cell = dear_radio(make_cell(1 + seed % 6), np.random.default_rng(seed))
+    *_, time_s, energy_j = play(cell)
+    assert (energy_j <= cell.budget_j).all()
+    assert time_s <= 1.1 * solve(cell)
+    share, free = np.full(len(cell), 1 / len(cell)), np.full(len(cell), np.nan)
+    for delta in np.linspace(0, 1, 21):
+        offloaded, gamma = starting_point(cell, np.full(len(cell), delta), free, share, share)
+        assert time_s <= 1.001 * round_s(cell, offloaded, gamma, share, share)
 
 
 def test_a_device_that_is_nearly_out_of_energy_gets_a_wide_share():
