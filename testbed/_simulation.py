@@ -34,7 +34,7 @@ def run_simulation(setup: Setup, folder: Path) -> None:
     except RunError as error:
         if not isinstance(error.__cause__, _EndedEarlyError):
             raise
-        # Ray now and then times out while it starts. The run goes on from its last saved round.
+        # Ray gives its agents 15 s to start, which a busy machine can miss. Saved rounds stand.
         console.say("Flower's simulation ended early; trying once more")
         _simulate(setup, folder)
 
@@ -79,8 +79,9 @@ def _follow(
             ended, summary = keeper.poll() is not None, read_summary(folder)
             if summary["rounds"] > shown:
                 saved = read_records(folder / "rounds.csv", RoundRecord)
-                for record in islice(saved, shown, shown := summary["rounds"]):
+                for record in islice(saved, shown, summary["rounds"]):
                     show(record)
+                shown = summary["rounds"]
             if ended or summary["stop_reason"] != "running":
                 return summary
             time.sleep(_POLL_S)

@@ -1,4 +1,6 @@
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -6,6 +8,16 @@ import pytest
 from harness import Result, until
 
 SETTINGS = "cell.devices=4 policy=optimal channel=rayleigh stop.epsilon=null report=false"
+
+FORKING = """
+import subprocess
+from mecfl.server._intake import Intake
+from mecfl.server._side_channel import Endpoint, side_channel
+
+with side_channel(Intake(None, keep=False), Endpoint("127.0.0.1")):
+    for _ in range(600):
+        subprocess.run(["true"], preexec_fn=lambda: None, check=True)
+"""
 
 
 def alive(processes):
@@ -31,6 +43,12 @@ def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, 
     resumed = mecfl("run resume=sim", rounds, runtime)
     assert not alive(psutil.Process().children(recursive=True))
     resumed.assert_same_as(mecfl(f"run {SETTINGS}", rounds))
+
+
+def test_children_that_are_forked_beside_the_side_channel_live(monkeypatch):
+    """Ray starts its processes this way, in the ServerApp's own process."""
+    monkeypatch.delenv("GRPC_ENABLE_FORK_SUPPORT")
+    assert subprocess.run([sys.executable, "-c", FORKING]).returncode == 0
 
 
 def test_a_simulation_that_cannot_start_is_tried_twice(mecfl, monkeypatch):
