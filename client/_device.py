@@ -23,7 +23,7 @@ from ._decision import Decision, decide
 from ._hardware.clock import throttled
 from ._hardware.machine import Effort, Machine, battery, learn
 from ._hardware.metering import metered
-from ._ledger import DiskLedger, Ledger, RunLedger
+from ._ledger import DiskLedger, RunLedger
 from ._materials import Materials
 from ._uplink import Uplink
 
@@ -101,7 +101,8 @@ class Device:
 
     def greet(self, state: ConfigRecord) -> Profile:
         state["Hardware"] = self._first_hardware().model_dump_json()
-        self._expose(0, 0, state)  # this reads what has left in earlier runs
+        with self._ledger(state).edit() as exposed:
+            state["exposed_count"] = int(exposed.sum())
         if not self._on_disk:  # an emulated device of a resumed run repeats its draws
             for round_, offloaded in self._seat.past:
                 self._expose(offloaded, round_, state)
@@ -135,12 +136,14 @@ class Device:
     def _expose(self, count: int, round_: int, state: ConfigRecord) -> tuple[Array, int]:
         """Choose the samples that leave, record them, and count all that have ever left."""
         job, name = self._job, self._seat.name
-        ledger: Ledger = self._on_disk or RunLedger(state, len(self._data))
-        with ledger.edit() as exposed:
+        with self._ledger(state).edit() as exposed:
             leaving = exposure.choose(exposed, count, self._cap, job.seed, name, round_, job.reuse)
             exposed[leaving] = True
         state["exposed_count"] = ever = int(exposed.sum())
         return leaving, ever
+
+    def _ledger(self, state: ConfigRecord) -> DiskLedger | RunLedger:
+        return self._on_disk or RunLedger(state, len(self._data))
 
     def _task(
         self, order: Order, cell: Cell, decision: Decision, leaving: Array, exposed: int

@@ -31,6 +31,7 @@ from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 
 from ..common._errors import InputError
 from ..common._join import NOT_INVITED, Join, address
+from ..common._messages import set_id
 
 _BEAT_S = 1.0
 _RETRY_AFTER_S = (0.3, 1.0, 3.0)
@@ -96,12 +97,12 @@ class Fleet:
             lambda _: None,  # the server frees a message when it has the reply
             return_type=Message,
         )
-        message.metadata.__dict__["_message_id"] = tree.object_id
+        set_id(message, tree.object_id)
         return message
 
     def send(self, reply: Message) -> None:
         with objects.no_object_id_recompute():
-            reply.metadata.__dict__["_message_id"] = reply.object_id
+            set_id(reply, reply.object_id)
             request = fleet_pb2.PushMessagesRequest(
                 node=self._node,
                 messages_list=[message_to_proto(remove_content_from_message(reply))],

@@ -1,11 +1,13 @@
-"""The record of which samples have ever left a device."""
+"""The record of which samples have ever left a device.
+
+`edit` gives a mask of them. What is marked in it is saved when the block ends.
+"""
 
 import hashlib
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 from filelock import FileLock
@@ -18,11 +20,6 @@ from ..common._files import write_atomically
 from ..common._tables import column_keys
 
 _HEADER = b"mecfl exposure 1\n"  # then one little-endian 64-bit fingerprint for each sample
-
-
-class Ledger(Protocol):
-    def edit(self) -> AbstractContextManager[Array]:
-        """A mask of the exposed samples. What is marked in it is saved when the block ends."""
 
 
 class RunLedger:

@@ -56,8 +56,8 @@ def _train(message: Message, context: Context) -> Message:
     order = messages.unpack(Order, message.content)
     weights = messages.weights_in(message.content, device.weight_count)
     report, weights = device.run_round(order, weights, state)
-    content = messages.pack(report, weights=weights if report.status == "ok" else None)
-    return Message(content, reply_to=message)
+    model = messages.as_record(weights) if report.status == "ok" else None
+    return Message(messages.pack(report, model=model), reply_to=message)
 
 
 @app.query(messages.FAREWELL)

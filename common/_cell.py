@@ -54,10 +54,9 @@ def draw_row(cell: CellConfig, seed: int, name: str) -> DeviceRow:
 
 
 def _read(path: Path) -> list[DeviceRow]:
-    table = Table(path, ["name", *_NUMBERS])
+    table = Table(path, ["name", *_NUMBERS], lambda key: key in (*_NUMBERS, "samples"))
     if unused := [key for key in table.columns if key not in DeviceRow.model_fields]:
         _log.warning("%s: mecfl does not use the column %s", path, ", ".join(unused))
-    table.numeric = numbers = [*_NUMBERS, "samples"] if "samples" in table.columns else _NUMBERS
     rows: list[DeviceRow] = []
     for line, cells in table.rows():
         if len(rows) == MAX_DEVICES:
@@ -65,7 +64,8 @@ def _read(path: Path) -> list[DeviceRow]:
         if not cells["name"]:
             raise table.error(line, "name", "the value is missing")
         values = {
-            key: table.number(line, key, cells[key], whole=key == "samples") for key in numbers
+            key: table.number(line, key, cells[key], whole=key == "samples")
+            for key in table.numeric
         }
         prefix = f"{path}, line {line}, column "
         rows.append(validate(DeviceRow, {"name": cells["name"], **values}, prefix))

@@ -22,7 +22,7 @@ class Channel:
         self._config = config
         self._bandwidth_hz = bandwidth_hz
         self._seed = seed
-        self._logs = _read_logs(config.path) if config.name == "trace" and config.path else []
+        self.logs = _read_logs(config.path) if config.name == "trace" and config.path else []
 
     def snr_db(self, gain_db: Array, tx_power_w: Array) -> Array:
         """p g / n0, with the noise taken over the whole band."""
@@ -40,7 +40,7 @@ class Channel:
             fading = generator(self._seed, "fading", row.name, round_).exponential()
             return row.gain_db + 10 * math.log10(fading)
         if self._config.name == "trace":
-            rsrp_dbm = self._logs[index % len(self._logs)]
+            rsrp_dbm = self.logs[index % len(self.logs)]
             offset = generator(self._seed, "trace", row.name).integers(len(rsrp_dbm))
             now_dbm = rsrp_dbm[(offset + round_ - 1) % len(rsrp_dbm)]
             return now_dbm - (self._config.reference_dbm or 0)
@@ -49,8 +49,7 @@ class Channel:
 
 def read_log(path: Path) -> list[float]:
     """RSRP in dBm, the first reading of each distinct timestamp. A gap repeats the last value."""
-    table = Table(path, ["timestamp", "rsrp"])
-    table.numeric = ["rsrp"]
+    table = Table(path, ["timestamp", "rsrp"], lambda key: key == "rsrp")
     readings: dict[str, float | None] = {}
     for line, cells in table.rows():
         if not any(map(str.isdigit, cells["timestamp"])):  # a footer would count as a gap
@@ -66,8 +65,10 @@ def read_log(path: Path) -> list[float]:
     known = [value for value in readings.values() if value is not None]
     if not known:
         raise InputError(f"{path} has no RSRP reading")
-    last = known[0]  # a gap at the very start has only the first value to go by
-    return [last := last if value is None else value for value in readings.values()]
+    filled = [known[0]]  # a gap at the very start has only the first value to go by
+    for value in readings.values():
+        filled.append(filled[-1] if value is None else value)
+    return filled[1:]
 
 
 def _read_logs(path: Path) -> list[list[float]]:

@@ -1,6 +1,5 @@
 """From Hydra overrides to a checked config, with one plain line for whatever is wrong."""
 
-import difflib
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -22,11 +21,10 @@ from pydantic import BaseModel, ValidationError
 
 from ._encoding import text_encoding
 from ._errors import InputError
+from ._keys import CONF, GROUPS, unknown_key
 
-CONF = Path(__file__).parent.parent / "conf"
 MAX_SWEEP = 10_000
 _TEXT_KEY = re.compile(r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host)")
-_GROUPS = sorted(path.name for path in CONF.iterdir() if path.is_dir())
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
@@ -39,7 +37,7 @@ def compose(
         if override.is_sweep_override():
             raise InputError(
                 f"{override.input_line}: several values need -m, which runs each of them. "
-                "For one value with a comma, put it in quotes: key=\"'a,b'\""
+                "Write a list as key=[a,b], and one value with a comma as key=\"'a,b'\""
             )
     try:
         return _compose(overrides, name, config_dir)
@@ -50,11 +48,14 @@ def compose(
                 f"there is no {choice}.yaml; give its folder as --config-dir"
             ) from None
         choices = ", ".join(error.options or [])
-        raise InputError(f"{group}={choice}: must be one of {choices}") from None
+        raise InputError(
+            f"{group}={choice}: must be one of {choices}, or a file of yours in --config-dir"
+        ) from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
         if typo := re.match(r"Could not override '([^']+)'", str(error)):
-            choices_made = [o for o in overrides if o.partition("=")[0] in _GROUPS]
-            raise _unknown_key(typo[1], _compose(choices_made, name, config_dir)) from None
+            choices_made = [o for o in overrides if o.partition("=")[0] in GROUPS]
+            known = _compose(choices_made, name, config_dir)
+            raise InputError(unknown_key(typo[1], known, overrides)) from None
         raise InputError(" ".join(str(error).split())) from None
 
 
@@ -67,7 +68,10 @@ def sweep(overrides: Sequence[str]) -> list[list[str]]:
             continue
         if not override.is_discrete_sweep() or override.value_type.name == "GLOB_CHOICE_SWEEP":  # type: ignore[union-attr]
             raise InputError(f"{override.input_line}: sweep over a,b,c or range(start,stop)")
-        values = list(itertools.islice(override.sweep_string_iterator(), MAX_SWEEP + 1))
+        try:
+            values = list(itertools.islice(override.sweep_string_iterator(), MAX_SWEEP + 1))
+        except ValueError as error:
+            raise InputError(f"{override.input_line}: {error}") from None
         if not 0 < (runs := runs * len(values)) <= MAX_SWEEP:
             raise InputError(f"{override.input_line}: a sweep has 1 to {MAX_SWEEP} runs")
         choices.append([f"{override.get_key_element()}={value}" for value in values])
@@ -105,7 +109,9 @@ def _parse(line: str) -> Override:
             return OverridesParser.create().parse_override(attempt)
         except HydraException:
             continue
-    raise InputError(f"{line}: write a setting as key=value, and a list as key=[a,b]")
+    raise InputError(
+        f"{line}: write a setting as key=value, and a list as key=[a,b], with no spaces"
+    )
 
 
 def _compose(overrides: Sequence[str], name: str, config_dir: Path | None) -> dict[str, Any]:
@@ -139,20 +145,3 @@ def _search_path(config_dir: Path | None) -> Iterator[None]:
             source = _UserFolder("user", f"file://{config_dir.absolute()}")
             GlobalHydra.instance().config_loader().get_sources().insert(-1, source)
         yield
-
-
-def _unknown_key(key: str, config: dict[str, Any]) -> InputError:
-    keys = list(_keys(config))
-    section = key.rpartition(".")[0]
-    siblings = [k for k in keys if k.rpartition(".")[0] == section]
-    close = difflib.get_close_matches(key, [*keys, *_GROUPS], n=1, cutoff=0.75)
-    hint = f"; did you mean {close[0]}?" if close else "."
-    allowed = ", ".join(siblings or config)
-    return InputError(f"{key} is not a setting{hint} Allowed here: {allowed}")
-
-
-def _keys(config: dict[str, Any], prefix: str = "") -> Iterator[str]:
-    for key, value in config.items():
-        yield prefix + key
-        if isinstance(value, dict):
-            yield from _keys(value, f"{prefix}{key}.")

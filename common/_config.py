@@ -1,5 +1,6 @@
 """The settings of a run, as typed and checked objects. Their defaults are in `conf/`."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
@@ -34,10 +35,20 @@ class Section(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _refuse_flag_as_number(cls, value: Any, info: ValidationInfo) -> Any:
-        field = cls.model_fields[info.field_name or ""]
-        if isinstance(value, bool) and field.annotation in (int, float):
+        kinds = _kinds(cls.model_fields[info.field_name or ""].annotation)
+        if isinstance(value, bool) and bool not in kinds and (int in kinds or float in kinds):
             raise ValueError("must be a number")
         return value
+
+
+def _kinds(annotation: Any) -> list[Any]:
+    """A type, and all that it is made of, as in `Annotated[float, ...] | None`."""
+    return [annotation, *(kind for part in get_args(annotation) for kind in _kinds(part))]
+
+
+def user_path(path: Path) -> Path:
+    """Absolute, because Flower's processes and a later rerun have other working folders."""
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111  (Path's fails on ~typo)
 
 
 def _printable(name: str) -> str:
@@ -73,10 +84,7 @@ SampleCount = Annotated[int, Field(ge=0, le=MAX_SAMPLES)]
 DistanceM = Annotated[float, Field(ge=1, le=100_000)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Name = Annotated[Text, Field(min_length=1, max_length=64), AfterValidator(_printable)]
-# Absolute, because Flower's processes and a later rerun have other working folders.
-UserPath = Annotated[
-    Path, BeforeValidator(_as_text), AfterValidator(lambda path: path.expanduser().absolute())
-]
+UserPath = Annotated[Path, BeforeValidator(_as_text), AfterValidator(user_path)]
 
 
 class DeviceRow(Section):
@@ -185,12 +193,8 @@ class ModelConfig(Section):
         """Beside a `_target_`, as is Hydra's custom, other keys are the class's arguments."""
         if not isinstance(values, dict) or not values.get("_target_"):
             return values
-        args = {k: v for k, v in values.items() if k not in ("name", "_target_", "args")}
-        return {
-            "name": "custom",
-            "_target_": values["_target_"],
-            "args": values.get("args", {}) | args,
-        }
+        args = {k: v for k, v in values.items() if k not in ("name", "_target_")}
+        return {"name": "custom", "_target_": values["_target_"], "args": args}
 
     @model_serializer(mode="wrap")
     def _only_what_applies(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

@@ -34,3 +34,9 @@ def write_atomically(path: Path, content: bytes, *, private: bool = False) -> No
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def remove_drafts(folder: Path) -> None:
+    """Those that `write_atomically` left when its process was killed."""
+    for draft in folder.glob(".*.*.[0-9]*"):
+        draft.unlink()

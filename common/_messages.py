@@ -133,12 +133,14 @@ class Farewell(Section):
     succeeded: bool
 
 
-def pack(*parts: Section, weights: Array | None = None, **encoded: str) -> flower.RecordDict:
+def pack(
+    *parts: Section, model: flower.ArrayRecord | None = None, **encoded: str
+) -> flower.RecordDict:
     """`encoded` takes parts that are JSON already, so that many messages can share one string."""
     texts = {type(part).__name__: part.model_dump_json() for part in parts} | encoded
     content = flower.RecordDict({_TEXT: flower.ConfigRecord({"version": __version__, **texts})})
-    if weights is not None:
-        content[_WEIGHTS] = as_record(weights)
+    if model is not None:
+        content[_WEIGHTS] = model
     return content
 
 
@@ -146,9 +148,8 @@ def as_record(weights: Array) -> flower.ArrayRecord:
     return flower.ArrayRecord({_WEIGHTS: flower.Array(weights)})
 
 
-def attach(content: flower.RecordDict, weights: flower.ArrayRecord) -> flower.RecordDict:
-    content[_WEIGHTS] = weights
-    return content
+def set_id(message: flower.Message, message_id: str) -> None:
+    message.metadata.__dict__["_message_id"] = message_id  # as Flower's own Grids and nodes do
 
 
 def text(content: flower.RecordDict, key: str) -> str:

@@ -5,7 +5,7 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -25,9 +25,18 @@ _NUMBER = {
 }
 
 
+class MissingColumnError(InputError):
+    """A table lacks a column that it must have."""
+
+
 def column_key(name: str) -> str:
     """A header as it is matched: `Budget (J)`, ` budget j` and `budget_j` are the same."""
     return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def spellings(name: str) -> set[str]:
+    """The keys that the column of this name can have."""
+    return {column_key(name), name.casefold()}
 
 
 def column_keys(titles: Sequence[str]) -> list[str]:
@@ -41,9 +50,18 @@ def column_keys(titles: Sequence[str]) -> list[str]:
 
 
 class Table:
-    """A delimited text file, found by the columns that it must have. Rows are read lazily."""
+    """A delimited text file, found by the columns that it must have. Rows are read lazily.
 
-    def __init__(self, path: Path, required: Sequence[str], encoding: str | None = None) -> None:
+    `is_numeric` picks, by key, the columns whose values say what the decimal mark is.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        required: Sequence[str],
+        is_numeric: Callable[[str], bool],
+        encoding: str | None = None,
+    ) -> None:
         self.path = path
         self._encoding = encoding or text_encoding(path)
         self._delimiter, self._header_line, titles = self._find_header(required)
@@ -51,15 +69,16 @@ class Table:
         self.titles = dict(zip(self._header, titles, strict=True))  # as the user wrote them
         self.columns = [key for key in self._header if self.titles[key]]
         self.unnamed = [key for key in self._header if not self.titles[key]]
-        self.numeric: Sequence[str] = self.columns  # only these say what the decimal mark is
+        self.numeric = list(filter(is_numeric, self.columns))
         if twice := [key for key, count in Counter(self.columns).items() if count > 1]:
             raise self.error(self._header_line, twice[0], "two columns have this name")
 
     def rows(self) -> Iterator[tuple[int, dict[str, str]]]:
         """Each row that is not empty: its line number, and its trimmed cells by column key."""
-        before = 0
+        next_line = 1
         for line, cells in self._lines(self._delimiter):
-            if (first := before + 1) < (before := line) and line > self._header_line:
+            first, next_line = next_line, line + 1
+            if first < line and line > self._header_line:  # the row spans several lines
                 self._check_not_rows(first, cells)
             if line <= self._header_line or not any(cells):
                 continue
@@ -128,17 +147,17 @@ class Table:
         return None
 
     def _find_header(self, required: Sequence[str]) -> tuple[str, int, list[str]]:
-        closest: set[str] = set()
+        closest: tuple[set[str], list[str]] = set(), []
         for delimiter in ",;\t|":
             for line, cells in itertools.islice(self._lines(delimiter), _HEADER_WITHIN):
-                keys = column_keys(cells)
-                if set(required) <= set(keys):
+                keys = set(column_keys(cells))
+                found = {name for name in required if spellings(name) & keys}
+                if len(found) == len(required):
                     return delimiter, line, cells
-                closest = max(closest, set(required) & set(keys), key=len)
-        missing = ", ".join(key for key in required if key not in closest)
-        raise InputError(
-            f"{self.path} has no column {missing}; its header must name {', '.join(required)}"
-        )
+                closest = max(closest, (found, cells), key=lambda row: tuple(map(len, row)))
+        missing = ", ".join(name for name in required if name not in closest[0])
+        has = f"; it has {', '.join(closest[1])!r:.200}" if any(closest[1]) else ""
+        raise MissingColumnError(f"{self.path} has no column {missing}{has}")
 
     def _lines(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         with self.path.open(encoding=self._encoding, newline="") as file:

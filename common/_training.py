@@ -106,10 +106,11 @@ class Learner:
         """Mean loss, and accuracy from 0 to 1."""
         model = self._load(weights).to(self._device).eval()
         loss, correct = 0.0, 0
-        for x, y in self._batches(data, max(self._train.batch_size, data.block_rows // 16)):
-            scores = model(x)
-            loss += self._loss(scores, y).item() * len(y)
-            correct += int((scores.argmax(1) == y).sum())
+        with _seeded(0) if self._draws_at_random else nullcontext():  # some draw in tests too
+            for x, y in self._batches(data, max(self._train.batch_size, data.block_rows // 16)):
+                scores = model(x)
+                loss += self._loss(scores, y).item() * len(y)
+                correct += int((scores.argmax(1) == y).sum())
         return loss / len(data), correct / len(data)
 
     def seconds_per_sample(self, data: Dataset, seconds: float) -> float:
@@ -126,7 +127,7 @@ class Learner:
     def save(self, weights: Array) -> bytes:
         """The content of model.pt."""
         file = io.BytesIO()
-        torch.save(dict(self._load(weights).state_dict()), file)
+        torch.save(self._load(weights).state_dict(), file)
         return file.getvalue()
 
     def restore(self, saved: bytes) -> Array:
@@ -154,9 +155,10 @@ class Learner:
 
     def _load(self, weights: Array) -> nn.Module:
         model = copy.deepcopy(self._template)
-        vector, start = torch.tensor(weights), 0
-        for tensor in model.state_dict().values():
-            values = vector[start : (start := start + tensor.numel())].view(tensor.shape)
+        tensors = model.state_dict().values()
+        parts = torch.tensor(weights).split([tensor.numel() for tensor in tensors])
+        for tensor, part in zip(tensors, parts, strict=True):
+            values = part.view(tensor.shape)
             tensor.copy_(values if tensor.is_floating_point() else values.round())
         return model
 

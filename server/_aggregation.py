@@ -19,8 +19,12 @@ def edge_weight(policy: Policy, kept: Array, at_edge: Array, round_: int) -> flo
     return weight
 
 
-def average(models: Sequence[Array | None], kept: Array, edge: Array, edge_part: float) -> Array:
+def average(
+    models: Sequence[Array | None], kept: Array, edge: Array, edge_part: float, before: Array
+) -> Array:
     """edge_part w_edge + (1 - edge_part) sum(kept w) / sum(kept), added up in the order given."""
+    if not (edge_part or kept.any()):  # nobody trained
+        return before
     total = edge * np.float64(edge_part) if edge_part else np.zeros(len(edge))
     for model, part in zip(models, kept * (1 - edge_part) / max(kept.sum(), 1), strict=True):
         if part and model is not None:

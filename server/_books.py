@@ -1,16 +1,13 @@
 """Pricing what happened in a round. Every modelled second and joule on record comes from here."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
 from ..common import _cost as cost
-from ._rows import RoundRecord
+from ._rows import UNHEARD, WAITED_FOR, RoundRecord
 from ._scheduler import Plan, Scheduler
-
-# The device may have worked, but nobody knows how much.
-_UNHEARD = ("late", "lost", "dropped", "failed", "invalid")
 
 
 @dataclass(frozen=True)
@@ -18,6 +15,7 @@ class Outcome:
     """What one device did. Without a gamma, it reported no training."""
 
     status: str
+    _: KW_ONLY
     offloaded: int = 0
     gamma: float | None = None
     delivered: bool = False  # whether the edge got the offloaded samples
@@ -66,7 +64,7 @@ def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> Rou
             record.measured_time_s = outcome.measured_s
             record.train_s, record.upload_s = float(train_s[i]), float(upload_s[i])
             record.time_s, record.energy_j = record.train_s + record.upload_s, float(energy_j[i])
-        elif outcome.status in _UNHEARD:
+        elif outcome.status in UNHEARD:
             record.time_s = record.energy_j = None
     for name, record in plan.records.items():
         record.exposure = scheduler.members[name].profile.exposed / max(record.samples, 1)
@@ -75,7 +73,7 @@ def settle(scheduler: Scheduler, plan: Plan, outcomes: Sequence[Outcome]) -> Rou
     edge_samples = int(offloaded[delivered].sum())
     edge_train_s = edge_samples * cell.edge_s_per_sample
     time_s = cost.round_s((train_s + upload_s)[in_time], offload_s[delivered], edge_train_s)
-    if any(record.status in ("late", "dropped") for record in records):
+    if any(record.status in WAITED_FOR for record in records):
         time_s = max(time_s, plan.deadline_s)  # the server waited for them
     return RoundRecord.of(
         records,

@@ -1,6 +1,5 @@
 """checkpoint.zip: all that a run needs to go on after its last whole round."""
 
-import hashlib
 import io
 import zipfile
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 from ..common._errors import InputError
 from ._scheduler import Member
 
+NAME = "checkpoint.zip"
 FORMAT = 1
 
 
@@ -18,12 +18,7 @@ FORMAT = 1
 class State:
     model: bytes  # the content of model.pt
     members: dict[str, Member]
-    inputs: str  # a fingerprint of the cell, the data's description and the model's layers
-
-    def members_for(self, inputs: str) -> dict[str, Member]:
-        if inputs != self.inputs:
-            raise InputError("cannot resume: the run's cell file, data or model has changed since")
-        return self.members
+    inputs: str  # their fingerprint
 
 
 class _Index(BaseModel, defer_build=True):
@@ -31,10 +26,6 @@ class _Index(BaseModel, defer_build=True):
     sizes: dict[str, int]  # of the CSV files, in bytes, when the round was whole
     inputs: str
     members: dict[str, Member]
-
-
-def fingerprint(*inputs: object) -> str:
-    return hashlib.sha256(repr(inputs).encode()).hexdigest()[:16]
 
 
 def encode(state: State, sizes: dict[str, int]) -> bytes:

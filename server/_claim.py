@@ -10,6 +10,7 @@ from filelock import FileLock, Timeout
 
 from ..common._config import Config
 from ..common._errors import InputError
+from . import _checkpoint as checkpoint
 from ._run_folder import BEFORE_ROUND_1, LOG, write_config
 
 _LOCK = ".lock"
@@ -18,9 +19,8 @@ _LOCK = ".lock"
 def new_folder(out: Path | None) -> Path:
     """Reserve `out`, or a new folder under runs/, so that no other run can take it."""
     if out and not _reserve(out):
-        raise InputError(
-            f"out={out} is not empty; name a new folder, or continue a run with resume={out}"
-        )
+        or_resume = f", or continue it with resume={out}" if (out / "config.yaml").exists() else ""
+        raise InputError(f"out={out} is not empty; name a new folder{or_resume}")
     stem = Path("runs").absolute() / datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
     names = (stem if n == 1 else Path(f"{stem}_{n}") for n in count(1))
     return out or next(folder for folder in names if _reserve(folder))
@@ -38,7 +38,7 @@ def claim(config: Config) -> Iterator[Path]:
     except Timeout:
         raise InputError(f"{path} is in use by a run that is still going") from None
     except InputError:
-        if not config.resume and not (path / "checkpoint.zip").exists():
+        if not config.resume and not (path / checkpoint.NAME).exists():
             for name in (*BEFORE_ROUND_1, _LOCK):
                 (path / name).unlink(missing_ok=True)
             with suppress(OSError):

@@ -8,6 +8,9 @@ from pathlib import Path
 from ._rows import RoundRecord
 from ._summary import read_summary
 
+OVER_BUDGET = 1.005  # whole samples leave the paper's algorithm a hair above
+_IDLE_BUDGET = 0.05
+
 
 def say(line: str) -> None:
     print(line, flush=True)
@@ -18,12 +21,18 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text[:600]).strip()
 
 
+def _amount(value: float, decimals: int) -> str:
+    """A small table's seconds and joules would all round to 0."""
+    return f"{value:.3g}" if 0 < value < 10 ** (1 - decimals) else f"{value:.{decimals}f}"
+
+
 def round_line(record: RoundRecord, rounds: int) -> str:
     parts = [f"round {record.round:>{len(str(rounds))}}/{rounds}"]
     if record.accuracy is not None:
         parts.append(f"accuracy {record.accuracy:5.1%}")
+    joules = f"{_amount(record.energy_j, 0):>4} of {_amount(record.budget_j, 0)} J"
     parts += [
-        f"modelled {record.time_s:6.2f} s, {record.energy_j:4.0f} of {record.budget_j:.0f} J"
+        f"modelled {_amount(record.time_s, 2):>6} s, {joules}"
         f" (worst device {record.worst_budget_use:4.0%})",
         f"offloaded {record.offloaded:3.0%}",
     ]
@@ -56,9 +65,16 @@ def conclude(folder: Path) -> None:
     summary = read_summary(folder)
     why = " (converged)" if summary["stop_reason"] == "converged" else ""
     say(
-        f"Done after round {summary['rounds']}{why}: modelled {summary['time_s']:.1f} s and "
-        f"{summary['energy_j']:.0f} J in all; {summary['exposure']:.1%} of the samples left "
-        "their device."
+        f"Done after round {summary['rounds']}{why}: modelled {_amount(summary['time_s'], 1)} s "
+        f"and {_amount(summary['energy_j'], 0)} J in all; {summary['exposure']:.1%} of the samples "
+        "left their device."
     )
+    use = summary["worst_budget_use"]
+    if use > OVER_BUDGET:
+        say(f"A device spent up to {use:.0%} of its budget; policy=optimal keeps every budget.")
+    elif not summary["energy_j"]:
+        say("No device took part in any round; the status column of devices.csv says why.")
+    elif use < _IDLE_BUDGET:
+        say("No budget came near its limit; see cell.budget_j and cost.cycles_per_byte.")
     page = folder / "report.html"
     say(f"Results: {folder}" + (f" (open {page.name})" if page.exists() else ""))

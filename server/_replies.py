@@ -1,6 +1,6 @@
 """From a device's reply and upload, neither of them trusted, to what it did in the round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from flwr.app import Message
@@ -14,7 +14,7 @@ from ._books import Outcome
 from ._console import printable
 from ._intake import Ticket
 
-NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
+_NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
 _GONE = (ErrorCode.NODE_UNAVAILABLE, messages.NOT_WELCOMED)
 
 
@@ -23,6 +23,7 @@ class Answer:
     outcome: Outcome
     profile: Profile
     weights: Array | None = None
+    diverged: bool = False
 
 
 def read_reply(
@@ -37,26 +38,25 @@ def read_reply(
     try:
         report = messages.unpack(Report, reply.content)
         _check(report, order, ticket, profile)
-        weights = None
-        if report.status == "ok":
-            weights = messages.weights_in(reply.content, weight_count)
-            if not is_sound(weights):
-                raise BadMessageError(NOT_FINITE)
+        trained = report.status == "ok"
+        weights = messages.weights_in(reply.content, weight_count) if trained else None
     except BadMessageError as error:
         return _unheard("invalid", str(error), ticket, profile)
+    if weights is not None and not is_sound(weights):
+        return replace(_unheard("invalid", _NOT_FINITE, ticket, profile), diverged=True)
 
     status, note = str(report.status), None
     if report.offloaded and not ticket.delivered:
         status, note = "offload_failed", "its samples did not arrive"
     outcome = Outcome(
         status,
-        report.offloaded,
-        report.gamma,
-        ticket.delivered,
-        note,
-        report.skipped,
-        report.measured_j,
-        report.measured_s,
+        offloaded=report.offloaded,
+        gamma=report.gamma,
+        delivered=ticket.delivered,
+        note=note,
+        skipped=report.skipped,
+        measured_j=report.measured_j,
+        measured_s=report.measured_s,
     )
     return Answer(outcome, report.profile, weights)
 
@@ -92,4 +92,5 @@ def _unheard(status: str, note: str, ticket: Ticket, profile: Profile) -> Answer
         exposed = min(max(profile.exposed, header.exposed, header.offloaded), profile.samples)
         profile = profile.model_copy(update={"exposed": exposed})
         offloaded = header.offloaded if ticket.delivered else 0
-    return Answer(Outcome(status, offloaded, None, ticket.delivered, printable(note)), profile)
+    outcome = Outcome(status, offloaded=offloaded, delivered=ticket.delivered, note=printable(note))
+    return Answer(outcome, profile)

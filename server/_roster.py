@@ -34,8 +34,8 @@ class _Node:
     since: str  # when it came online; a restart changes it
     index: int
     row: DeviceRow
-    greeting: str | None = None  # the id of the message that it has yet to answer
-    ready: bool = False
+    question: str | None = None  # the id of the message that it has yet to answer
+    welcomed: bool = False
     heard: float = 0.0
 
 
@@ -101,7 +101,7 @@ class Roster:
             here = ", ".join(sorted(self.ready())) or "none"
             raise RunError(
                 f"waited {wait_s:g} s (server.wait_s) for {wanted} device(s), and has: {here}. "
-                "Start the others, then continue with resume=FOLDER"
+                "Start the others and continue with resume=, or start anew with fewer cell.devices"
             )
 
     def suspend(self, name: str) -> None:
@@ -124,7 +124,7 @@ class Roster:
             grid.send_and_receive(farewells, timeout=3)
 
     def _present(self) -> list[str]:
-        return [name for name, node in self._nodes.items() if node.ready]
+        return [name for name, node in self._nodes.items() if node.welcomed]
 
     def _wait(self, grid: Grid, wanted: int, most_s: float) -> bool:
         # A device on its battery's reserve completes the cell, but cannot keep a run going.
@@ -157,7 +157,7 @@ class Roster:
         return dict(zip(self._row_index, found, strict=False)) if is_whole else {}
 
     def _read_answers(self, grid: Grid) -> None:
-        waiting = {node.greeting: name for name, node in self._nodes.items() if node.greeting}
+        waiting = {node.question: name for name, node in self._nodes.items() if node.question}
         for reply in grid.pull_messages(list(waiting)) if waiting else ():
             self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
 
@@ -165,16 +165,16 @@ class Roster:
         for name, node in list(self._nodes.items()):
             now = online.get(name)
             stays = now and (now.node_id, now.last_activated_at) == (node.id, node.since)
-            if not stays and self._nodes.pop(name).ready:
+            if not stays and self._nodes.pop(name).welcomed:
                 say(f"{name} left")
 
     def _ask_resting(self, grid: Grid) -> None:
         for name in self._present():
             node = self._nodes[name]
-            is_due = not node.greeting and time.monotonic() - node.heard > _RESTED_S
+            is_due = not node.question and time.monotonic() - node.heard > _RESTED_S
             if is_due and self._members[name].profile.on_reserve:
                 question = Message(messages.pack(), node.id, f"query.{messages.RESTED}")
-                (node.greeting,) = grid.push_messages([question])
+                (node.question,) = grid.push_messages([question])
 
     def _greet_new(self, grid: Grid, online: dict[str, NodeInfo]) -> None:
         new = sorted(online.keys() - self._nodes.keys())
@@ -190,7 +190,7 @@ class Roster:
             self._nodes[name] = _Node(info.node_id, info.last_activated_at, index, row)
         sent = grid.push_messages([self._greeting(name) for name in new])
         for name, message_id in zip(new, sent, strict=True):
-            self._nodes[name].greeting = message_id
+            self._nodes[name].question = message_id
 
     def _seat(self, name: str, taken: set[int]) -> tuple[int, DeviceRow]:
         if member := self._members.get(name):
@@ -215,7 +215,7 @@ class Roster:
 
     def _welcome(self, name: str, reply: Message) -> None:
         node = self._nodes[name]
-        node.greeting, node.heard = None, time.monotonic()
+        node.question, node.heard = None, time.monotonic()
         if reply.has_error() and reply.error.code == ErrorCode.NODE_UNAVAILABLE:
             return self.suspend(name)
         try:
@@ -233,10 +233,12 @@ class Roster:
             return
         returns = name in self._members
         member = self._members.setdefault(name, Member(node.index, node.row, profile))
-        if not node.ready:  # it may have restarted with other data
-            self._forget_samples(name)
-        member.profile, node.ready, is_news = profile, True, not node.ready
-        if is_news and not self._quiet:
+        member.profile = profile
+        if node.welcomed:  # this answer only tells how its battery is
+            return
+        node.welcomed = True
+        self._forget_samples(name)  # it may have restarted with other data
+        if not self._quiet:
             count = f"{len(self._present())} of {max(len(self._rows), len(self._members))}"
             news = "is back" if returns else "joined"
             say(f"{name} {news} with {profile.samples} samples ({count})")

@@ -8,16 +8,15 @@ from pathlib import Path
 from flwr.serverapp import Grid
 
 from ..common._config import Config, ModelConfig
-from ..common._data.dataset import CLIP, Dataset, Spec
-from ..common._data.load import test_set
+from ..common._data.dataset import CLIP, Spec
 from ..common._errors import RunError
 from ..common._messages import Emulation, Job
 from ..common._profile import Workload
-from ..common._training import Learner, torch_device
-from ._checkpoint import State, fingerprint
+from ._checkpoint import State
 from ._console import progress
 from ._edge import Edge
 from ._gauge import Gauge
+from ._inputs import Inputs
 from ._intake import Intake
 from ._roster import Roster
 from ._run_folder import RunFolder
@@ -32,22 +31,23 @@ _DIVERGED_AT = 1000  # times the first loss
 
 def run_rounds(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
     """With `identity`, the server's TLS key and certificate, the devices are real."""
+    inputs = Inputs.load(setup, emulated=not identity)
+    inputs.check_against(path)
+    inputs.announce()
+    fingerprint = inputs.fingerprint()
+    setup, test, spec, learner = inputs.setup, inputs.test, inputs.spec, inputs.learner
     with RunFolder(path, "server" if identity else "run") as folder, ExitStack() as stack:
-        test, spec, learner = load(setup.config, emulated=not identity)
-        weights = learner.initial_weights
+        config, scheduler, weights = setup.config, Scheduler(setup), learner.initial_weights
         most_loss = _DIVERGED_AT * max(learner.evaluate(weights, test)[0], 1)
-        setup = setup.with_sizes(spec.record.itemsize, weights.nbytes)
-        config, scheduler = setup.config, Scheduler(setup)
-        inputs = fingerprint(setup.rows, spec.model_dump_json(), learner.layout)
         if saved := folder.saved:
-            scheduler.members |= saved.members_for(inputs)
+            scheduler.members |= saved.members
             weights = learner.restore(saved.model)
         folder.describe(config, _model_card(spec))
 
         intake, at = Intake(spec, keep=bool(config.offload.reuse)), _endpoint(config, identity)
         port = stack.enter_context(side_channel(intake, at))
         edge = stack.enter_context(closing(Edge(intake, learner, setup.policy, config.seed)))
-        job = _job(setup, spec, learner, port, None if identity else _emulation(config, at))
+        job = _job(inputs, port, None if identity else _emulation(config, at))
         past = {} if identity else folder.offloads()
         roster = Roster(scheduler, setup.rows, job, past, intake.forget)
         stack.push(lambda failure, *_: _bid_farewell(roster, grid, failure))
@@ -62,18 +62,10 @@ def run_rounds(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> N
                 record.loss, record.accuracy = learner.evaluate(weights, test)
                 if not record.loss < most_loss:
                     raise RunError(DIVERGED)
-                state = State(learner.save(weights), scheduler.members, inputs)
+                state = State(learner.save(weights), scheduler.members, fingerprint)
                 folder.add(record, plan.records.values(), state)
                 show(record)
         folder.stop_reason = reason
-
-
-def load(config: Config, *, emulated: bool) -> tuple[Dataset, Spec, Learner]:
-    """The test set, which is all the data that the server reads, and the model that fits it."""
-    test = test_set(config.data, hold_out=emulated)
-    spec = test.spec()
-    where = torch_device(config.edge.torch_device, "edge.torch_device")
-    return test, spec, Learner(config.model, config.train, spec, config.seed, where)
 
 
 def _endpoint(config: Config, identity: Path | None) -> Endpoint:
@@ -92,19 +84,19 @@ def _emulation(config: Config, at: Endpoint) -> Emulation:
     )
 
 
-def _job(setup: Setup, spec: Spec, learner: Learner, port: int, emulation: Emulation | None) -> Job:
-    config, quotas = setup.config, groupby(row.samples or 0 for row in setup.rows)
+def _job(inputs: Inputs, port: int, emulation: Emulation | None) -> Job:
+    config, learner = inputs.setup.config, inputs.learner
     return Job(
         seed=config.seed,
         workload=Workload.of(config),
         train=config.train,
-        spec=spec,
+        spec=inputs.spec,
         model=ModelConfig(name="custom") if config.model.target else config.model,
         layout=learner.layout,
         weights=len(learner.initial_weights),
         public_data=config.data.name if config.data.is_public else None,
         partition=config.partition,
-        quotas=[(quota, len(list(rows))) for quota, rows in quotas],
+        quotas=[(quota, len(list(rows))) for quota, rows in groupby(inputs.setup.quotas)],
         max_exposure=config.offload.max_exposure,
         reuse=bool(config.offload.reuse),
         pace=config.pace,

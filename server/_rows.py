@@ -7,7 +7,11 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any, Self, TypeVar, get_args
 
-COUNTED = ("ok", "offload_failed")  # the statuses of devices whose model went into the average
+# Kinds of status. docs/failures.md explains each.
+COUNTED = ("ok", "offload_failed")  # the device's model went into the average
+WAITED_FOR = ("late", "dropped")  # the round lasted until its deadline
+SILENT = ("late", "lost", "failed")  # the device must answer a greeting before its next round
+UNHEARD = (*SILENT, "dropped", "invalid")  # it may have worked, but nobody knows how much
 _FORMULA_STARTS = "=+-@'"
 
 
@@ -67,6 +71,10 @@ class RoundRecord:
     sent_bytes: int
     exposure: float
     left_out: str | None
+
+    @property
+    def waited_for_deadline(self) -> bool:
+        return any(status in (self.left_out or "") for status in WAITED_FOR)
 
     @classmethod
     def of(cls, records: list[DeviceRecord], **figures: Any) -> Self:

@@ -18,7 +18,7 @@ from filelock import FileLock
 from .. import __version__
 from ..common._config import Config
 from ..common._errors import InputError, RunError
-from ..common._files import write_atomically
+from ..common._files import remove_drafts, write_atomically
 from . import _checkpoint as checkpoint
 from ._rows import DeviceRecord, RoundRecord, cells, read_records
 from ._summary import summarise
@@ -76,12 +76,14 @@ class RunFolder:
             if error is None:
                 return self._summarise()
             _log.debug("the run ended early", exc_info=error)
-            message = _explain(error) if isinstance(error, Exception) else None
+            message = _explain(error)
             self.stop_reason = "failed" if message else "interrupted"
             with suppress(OSError):
                 self._roll_back()
                 self._summarise(message)
-            if message and not isinstance(error, InputError):
+            if not message:
+                raise KeyboardInterrupt from None
+            if not isinstance(error, InputError):
                 raise RunError(
                     f"{message} ({len(self.rounds)} rounds are saved in {self.path})"
                 ) from error
@@ -102,7 +104,7 @@ class RunFolder:
             "rounds.csv": self._append("rounds.csv", [cells(record)], sync=bool(state)),
         }
         if state:
-            write_atomically(self.path / "checkpoint.zip", checkpoint.encode(state, sizes))
+            write_atomically(self.path / checkpoint.NAME, checkpoint.encode(state, sizes))
         self._sizes = sizes
         self.rounds.append(record)
         if state:
@@ -119,10 +121,9 @@ class RunFolder:
 
     def _roll_back(self) -> None:
         """Go back to the last whole round, wherever a save was cut off. The disk knows which."""
-        for draft in self.path.glob(".*.*.[0-9]*"):  # of `write_atomically`
-            draft.unlink()
-        if (self.path / "checkpoint.zip").exists():
-            self.saved, self._sizes = checkpoint.read(self.path / "checkpoint.zip")
+        remove_drafts(self.path)
+        if (self.path / checkpoint.NAME).exists():
+            self.saved, self._sizes = checkpoint.read(self.path / checkpoint.NAME)
         for name, size in self._sizes.items():
             with (self.path / name).open("ab") as file:
                 if file.tell() < size:
@@ -146,9 +147,12 @@ class RunFolder:
         summarise(self.path, self.rounds, **self._about, stop_reason=self.stop_reason, error=error)
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: BaseException) -> str | None:
+    """None for Ctrl-C, also where it made a library's clean-up fail."""
+    if isinstance(error, KeyboardInterrupt) or isinstance(error.__context__, KeyboardInterrupt):
+        return None
     if isinstance(error, RunError | InputError):
         return str(error)
     if isinstance(error, OSError):
-        return f"{error}. Fix that, then continue with resume=FOLDER"
+        return f"{error}. Fix that, then continue with resume="
     return f"{type(error).__name__}: {error}. {LOG} has the traceback"

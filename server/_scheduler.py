@@ -37,8 +37,7 @@ class Plan:
     history: History
     offer: Offer
     lower_bound_s: float | None
-    time_s: float  # as the server foresees it
-    edge_train_s: float
+    edge_allowance_s: float  # about what the edge will need once the uploads are in
     deadline_s: float
     dropped: Array  # emulated faults
     slowdown: Array
@@ -67,7 +66,7 @@ class Scheduler:
         for name in cell.names[~has_band]:
             records[name].status = "no_band"
         cell, offer = cell.select(has_band), offer.select(has_band)
-        time_s, edge_train_s = _foresee(cell, offer)
+        time_s, edge_allowance_s = _foresee(cell, offer)
         config = self.config
         straggles = self._chance(config.straggle.probability, "straggle", cell, round_)
         straggles &= cell.min_hz == 0  # a calibrated device's speed is its own
@@ -75,9 +74,9 @@ class Scheduler:
             cell=cell,
             history=self._history(cell, round_),
             offer=offer,
-            lower_bound_s=terms.lower_bound_s,
-            time_s=time_s,
-            edge_train_s=edge_train_s,
+            # The bound is for devices that train on all that they keep.
+            lower_bound_s=None if config.train.steps_follow_gamma else terms.lower_bound_s,
+            edge_allowance_s=edge_allowance_s,
             deadline_s=max(config.deadline.seconds or config.deadline.slack * time_s, time_s),
             dropped=self._chance(config.dropout, "dropout", cell, round_),
             slowdown=np.where(straggles, config.straggle.slowdown, 1.0),

@@ -31,6 +31,11 @@ class Setup:
         }
         return cls(config.model_copy(update=resolved), policy, rows, channel)
 
+    @property
+    def quotas(self) -> list[int]:
+        """The most samples that each row gets."""
+        return [row.samples or 0 for row in self.rows]
+
     def with_sizes(self, sample_bytes: int, model_bytes: int) -> Self:
         """Fill in the sizes that the user left open."""
         cost = self.config.cost

@@ -20,9 +20,9 @@ from ._books import Outcome, settle
 from ._edge import Edge, EdgeUpdate
 from ._gauge import Gauge
 from ._intake import Ticket
-from ._replies import NOT_FINITE, Answer, is_sound, read_reply
+from ._replies import Answer, is_sound, read_reply
 from ._roster import Roster
-from ._rows import COUNTED, RoundRecord
+from ._rows import COUNTED, SILENT, RoundRecord
 from ._scheduler import Plan, Scheduler
 
 DIVERGED = "training diverged, and model.pt is the last good model; lower train.lr"
@@ -53,6 +53,7 @@ class OffloadStrategy(Strategy):
         self._edge = edge
         self._gauge = gauge
         self._weight_count = weight_count
+        # Flower's interface has no other way to hand these from one step to the next.
         self._round: _Round
         self._record: RoundRecord
 
@@ -146,7 +147,7 @@ class OffloadStrategy(Strategy):
             return None, None
         deadline = self._config.deadline
         timeout_s = deadline.seconds or plan.deadline_s + deadline.grace_s
-        return timeout_s, timeout_s - min(max(plan.edge_train_s, timeout_s / 5), timeout_s / 2)
+        return timeout_s, timeout_s - min(max(plan.edge_allowance_s, timeout_s / 5), timeout_s / 2)
 
     def _answer(self, name: str, replies: dict[int, Message]) -> Answer:
         member, now = self._scheduler.members[name], self._round
@@ -162,7 +163,7 @@ class OffloadStrategy(Strategy):
             raise RunError(f"{name} failed: {note}")
         if note and not self._roster.is_emulated:
             _log.warning("round %d: %s is %s: %s", now.plan.history.round, name, status, note)
-        if status in ("late", "lost", "failed"):
+        if status in SILENT:
             self._roster.suspend(name)
         return answer
 
@@ -174,18 +175,16 @@ class OffloadStrategy(Strategy):
         outcomes = [answer.outcome for answer in answers]
         at_edge = np.array([o.offloaded if o.delivered else 0 for o in outcomes], dtype=int)
 
-        blew_up = not is_sound(edge) or any(outcome.note == NOT_FINITE for outcome in outcomes)
+        blew_up = not is_sound(edge) or any(answer.diverged for answer in answers)
         if blew_up and (self._roster.is_emulated or not kept.any()):
             raise RunError(DIVERGED)
         if not is_sound(edge):
             _log.warning("round %d: the edge's model has diverged, and is left out", round_)
             at_edge[:] = 0
-        if not (kept.any() or at_edge.any()):
-            return self._round.weights, 0.0
         part = edge_weight(self._scheduler.policy, kept, at_edge, round_)
-        return average([answer.weights for answer in answers], kept, edge, part), part
+        models = [answer.weights for answer in answers]
+        return average(models, kept, edge, part, self._round.weights), part
 
 
 def _message(order: Order, model: ArrayRecord, node: int) -> Message:
-    content = messages.attach(messages.pack(order), model)
-    return Message(content, node, "train", group_id=str(order.round))
+    return Message(messages.pack(order, model=model), node, "train", group_id=str(order.round))

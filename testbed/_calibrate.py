@@ -37,6 +37,8 @@ class _Settings(Section):
 
 def calibrate(values: dict[str, Any]) -> None:
     settings = validate(_Settings, values)
+    if not settings.out.parent.is_dir():
+        raise InputError(f"out={settings.out}: there is no such folder")
     if settings.out.exists():
         try:
             read_calibration(settings.out)

@@ -38,7 +38,10 @@ def script() -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = _parser().parse_intermixed_args(argv)
+    parser = _parser()
+    args, unknown = parser.parse_known_intermixed_args(argv)
+    if unknown:
+        parser.error(f"there is no option {unknown[0]}; settings are written as in rounds=5")
     notes = logging.StreamHandler()
     notes.setLevel(logging.WARNING)
     notes.setFormatter(logging.Formatter("mecfl: note: %(message)s"))
@@ -83,7 +86,8 @@ def _parser() -> argparse.ArgumentParser:
         usage="mecfl COMMAND [key=value ...] [options]",
         description="Federated learning for devices that are short of energy.\n\ncommands:\n"
         + "\n".join(f"  {name:11}{text}" for name, text in _COMMANDS.items()),
-        epilog="example:\n  mecfl run policy=optimal partition=shards rounds=5",
+        epilog="examples:\n  mecfl run policy=optimal partition=shards rounds=5\n"
+        "  mecfl run --cfg job    # every setting; docs/settings.md explains them",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)

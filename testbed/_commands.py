@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import shlex
 import sys
 from contextlib import closing
 from dataclasses import replace
@@ -12,13 +13,18 @@ import yaml
 
 from ..common._compose import compose, sweep, validate
 from ..common._config import Config
-from ..common._errors import RunError
+from ..common._errors import InputError, RunError
 from ..server import _console as console
 from ..server._claim import claim, new_folder
 from ..server._setup import Setup
 from ..server._summary import read_summary
 from ._resume import resumed
 from ._workers import Workers
+
+_DRAWN = [
+    f"cell.{key}"
+    for key in ("devices", "cpu_ghz", "budget_j", "distance_m", "shadowing_db", "gain_db")
+]
 
 _log = logging.getLogger(__name__)
 
@@ -61,6 +67,7 @@ def _run_cells(
         Setup.of(resumed(config, job, command) if config.resume else config)
         for config, job in zip(configs, jobs, strict=True)
     ]
+    _note_unused(command, setups[0].config, jobs[0])
     with closing(Workers()) as workers:
         if multirun:
             _sweep(command, setups, jobs, workers)
@@ -70,6 +77,14 @@ def _run_cells(
             reproduce(setups[0], workers)
         else:
             _start(command, setups[0], workers)
+
+
+def _note_unused(command: str, config: Config, overrides: list[str]) -> None:
+    keys = [line.partition("=")[0].lstrip("+") for line in overrides]
+    if (config.cell.rows or config.cell.file) and (idle := [k for k in keys if k in _DRAWN]):
+        _log.warning("the cell's devices are given one by one, so %s is not used", idle[0])
+    if command == "plan" and any(key.partition(".")[0] in ("data", "model") for key in keys):
+        _log.warning("a plan reads no data or model; set cost.sample_bytes and cost.model_bytes")
 
 
 def _start(command: str, setup: Setup, workers: Workers) -> None:
@@ -94,6 +109,9 @@ def _train(command: str, setup: Setup, folder: Path, workers: Workers) -> None:
             from ._serve import serve
 
             serve(setup, folder)
+    except KeyboardInterrupt:
+        console.say(f"To go on: mecfl {command} resume={shlex.quote(str(folder))}")
+        raise
     finally:  # a run that ends early has a story too
         if setup.config.report and read_summary(folder).get("rounds"):
             from ._report.page import report
@@ -107,6 +125,8 @@ def _train(command: str, setup: Setup, folder: Path, workers: Workers) -> None:
 def _sweep(command: str, setups: list[Setup], jobs: list[list[str]], workers: Workers) -> None:
     """Run n goes to the subfolder n, unless the sweep gives each run its own folder."""
     outs = [setup.config.resume or setup.config.out for setup in setups]
+    if len(set(outs)) < len(outs) and any(setup.config.resume for setup in setups):
+        raise InputError("a sweep can resume each folder only once: -m resume=A,B rounds=N")
     if None in outs or len(set(outs)) < len(outs):
         parents = {out: new_folder(out) for out in set(outs)}
         outs = [parents[out] / str(number) for number, out in enumerate(outs)]

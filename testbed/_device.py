@@ -16,6 +16,7 @@ from ..client._hardware.machine import Machine, battery
 from ..client._owner import Owner
 from ..common import _messages as messages
 from ..common._compose import validate
+from ..common._data.doubts import note_doubts
 from ..common._data.load import training_set
 from ..common._errors import InputError, RunError
 from ..common._join import read_join
@@ -55,8 +56,9 @@ def run_device(settings: dict[str, Any]) -> None:
                     _serve(fleet, Context(0, node_id, node_config, RecordDict(), {}), owner.once)
                     return
             except DisconnectedError as reason:
-                if waiting_for != (waiting_for := str(reason)):
-                    say(f"Waiting for {waiting_for}")
+                if str(reason) != waiting_for:
+                    say(f"Waiting for {reason}")
+                waiting_for = str(reason)
                 time.sleep(_RECONNECT_S)
 
 
@@ -64,16 +66,18 @@ def _announce(owner: Owner, name: str) -> None:
     if owner.data.is_public:
         say(f"{name} has no data of its own, and takes a share of the server's public data set.")
         return
-    count = len(training_set(owner.data, hold_out=False))
+    data = training_set(owner.data, hold_out=False)
+    note_doubts(data)
     leaves = "None will leave this device until you set offload.max_exposure here."
     if owner.offload.max_exposure is not None:
         percent = owner.max_exposure * 100
         leaves = f"At most {percent:g}% of them may ever reach the edge server, raw."
-    say(f"{name} has {count} samples of its own. {leaves}")
+    say(f"{name} has {len(data)} samples of its own. {leaves}")
 
 
 def _serve(fleet: Fleet, context: Context, once: bool) -> None:
     """Answer messages. Returns only when the device is to exit."""
+    joined = None  # a server greets a device again when it deals out the cell's rows
     while True:
         if (message := fleet.receive()) is None:
             continue
@@ -86,11 +90,14 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
             if reply.error.code == messages.REFUSED:
                 raise InputError(f"cannot join: {printable(reply.error.reason or '')}")
         elif kind == "query":
-            say(f"Joined the run with {messages.unpack(Profile, reply.content).samples} samples")
+            line = _joined_line(messages.unpack(Profile, reply.content))
+            if line != joined:
+                say(line)
+            joined = line
         elif kind == "train":
             say(_round_line(messages.unpack(Report, reply.content)))
         elif is_farewell:
-            succeeded = messages.unpack(Farewell, message.content).succeeded
+            succeeded, joined = messages.unpack(Farewell, message.content).succeeded, None
             if once and not succeeded:
                 raise RunError("the run failed; the server says why")
             say(f"The run {'is over' if succeeded else 'failed'}")
@@ -109,12 +116,21 @@ def _answer(message: Message, context: Context) -> Message:
         return Message(Error(ErrorCode.CLIENT_APP_RAISED_EXCEPTION, reason), reply_to=message)
 
 
+def _joined_line(me: Profile) -> str:
+    line = f"Joined the run with {me.samples} samples"
+    if me.exposed:
+        line += f"; {me.exposed / me.samples:.1%} have left this device before"
+    if me.exposed > me.max_offload > 0:
+        line += ". That is above the cap, so only those can be offloaded"
+    return line
+
+
 def _round_line(report: Report) -> str:
     if report.gamma is None:
         return f"round {report.round}: sits out ({report.status})"
     samples = report.profile.samples
     measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
     return (
-        f"round {report.round}: gamma {report.gamma:.2f}, {report.offloaded} of {samples} samples "
-        f"left to the edge; {report.profile.exposed / samples:.1%} have ever left{measured}"
+        f"round {report.round}: gamma {report.gamma:.2f}, offloaded {report.offloaded} of "
+        f"{samples} samples; {report.profile.exposed / samples:.1%} have ever left{measured}"
     )

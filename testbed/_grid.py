@@ -59,10 +59,6 @@ class OwnGrid(Grid):
         """Forget messages whose replies are no longer wanted."""
 
 
-def set_id(message: Message, message_id: str) -> None:
-    message.metadata.__dict__["_message_id"] = message_id  # as Flower's own Grids do
-
-
 def server_context(
     grid: Grid, config: Config, folder: Path, identity: Path | None = None
 ) -> Context:

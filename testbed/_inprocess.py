@@ -9,9 +9,10 @@ from pathlib import Path
 from flwr.app import Context, Message, RecordDict
 
 from ..client.app import app as client_app
+from ..common._messages import set_id
 from ..server._setup import Setup
 from ..server.app import app as server_app
-from ._grid import OwnGrid, server_context, set_id
+from ._grid import OwnGrid, server_context
 from ._workers import Worker
 
 

@@ -22,7 +22,8 @@ from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_conte
 from flwr.supercore.object_store import NoObjectInStoreError
 
 from .. import __version__
-from ._grid import OwnGrid, set_id
+from ..common._messages import set_id
+from ._grid import OwnGrid
 from ._link_state import LinkState
 
 

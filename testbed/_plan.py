@@ -23,13 +23,13 @@ def plan(setup: Setup, out: Path) -> None:
     setup = setup.with_sizes(PAPER_SAMPLE_BYTES, PAPER_MODEL_BYTES)
     config = setup.config
     scheduler = Scheduler(setup)
-    for index, row in enumerate(setup.rows):
-        samples = row.samples or 0
+    exposed = {}
+    for index, (row, samples) in enumerate(zip(setup.rows, setup.quotas, strict=True)):
+        exposed[row.name] = np.zeros(samples, dtype=bool)
         cap = exposure.max_offload(samples, config.offload.max_exposure)
         hardware = Hardware.emulated(config, row)
         profile = Profile(hardware=hardware, samples=samples, max_offload=cap, exposed=0)
         scheduler.members[row.name] = Member(index, row, profile)
-    exposed = {row.name: np.zeros(row.samples or 0, dtype=bool) for row in setup.rows}
 
     def expose(name: str, round_: int, count: int) -> None:
         member, mask, reuse = scheduler.members[name], exposed[name], bool(config.offload.reuse)
@@ -47,7 +47,7 @@ def plan(setup: Setup, out: Path) -> None:
             else:
                 expose(name, asked.history.round, count := int(decision.offloaded[i]))
                 gamma, skipped = float(decision.gamma[i]), int(decision.skipped[i])
-                yield Outcome("ok", count, gamma, delivered=True, skipped=skipped)
+                yield Outcome("ok", offloaded=count, gamma=gamma, delivered=True, skipped=skipped)
 
     with RunFolder(out, "plan") as folder:
         folder.describe(config)

@@ -39,7 +39,10 @@ def serve(setup: Setup, folder: Path) -> None:
         listener = stack.enter_context(listen(host, port, "server.port"))
         grid = stack.enter_context(superlink(listener, keyring))
         say(f"Listening on {address(host, port)}, side channel {config.server.offload_port}")
-        say(f"Invited: {', '.join(sorted(keyring.invited().values())) or 'nobody yet'}")
+        invited = sorted(keyring.invited().values())
+        say(f"Invited: {', '.join(invited) or 'nobody yet'}")
+        if len(invited) < len(setup.rows):
+            say(f"The run starts with {len(setup.rows)} devices: invite more, or set cell.devices")
         if page_port := config.server.page_port:
             link = stack.enter_context(live_page(folder, config.server.page_host, page_port))
             say(f"Live report: {link}")
@@ -70,8 +73,10 @@ def superlink(listener: socket.socket, keyring: Keyring) -> Iterator[LinkGrid]:
         def follow_keyring(identity: bytes) -> None:
             while not over.wait(_KEYRING_POLL_S):
                 read_invitations()
-                if http.ssl and identity != (identity := keyring.identity.read_bytes()):
+                latest = keyring.identity.read_bytes()
+                if http.ssl and latest != identity:
                     http.ssl.load_cert_chain(keyring.identity)
+                identity = latest
 
         threading.Thread(target=follow_keyring, args=(identity,), daemon=True).start()
         try:

@@ -103,8 +103,8 @@ class Dataset:
         position = {name: index for index, name in enumerate(spec.classes)}
         if unknown := [name for name in self.classes if name not in position]:
             raise InputError(
-                f"{mine} has the class {_some(unknown)}, which {theirs} lacks; "
-                f"it has {_some(spec.classes)}"
+                f"{mine} has the class {some(unknown)}, which {theirs} lacks; "
+                f"it has {some(spec.classes)}"
             )
         order = None
         if self.columns and spec.columns:
@@ -131,10 +131,10 @@ def _column_order(
     position = {key: index for index, key in enumerate(own)}
     problems = []
     if missing := [name for name, key in zip(wanted, asked, strict=True) if key not in position]:
-        problems.append(f"{mine} lacks the column {_some(missing)}, which {theirs} has")
+        problems.append(f"{mine} lacks the column {some(missing)}, which {theirs} has")
     if extra := [columns[position[key]] for key in sorted(position.keys() - set(asked))]:
         problems.append(
-            f"{mine} has the column {_some(extra)}, which {theirs} lacks (see data.ignore)"
+            f"{mine} has the column {some(extra)}, which {theirs} lacks (see data.ignore)"
         )
     if problems:
         raise InputError("; ".join(problems))
@@ -142,6 +142,6 @@ def _column_order(
     return None if own == asked else order
 
 
-def _some(names: list[str] | tuple[str, ...]) -> str:
+def some(names: list[str] | tuple[str, ...]) -> str:
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(map(repr, names[:12])) + more

@@ -51,6 +51,9 @@ def public_sources(config: DataConfig) -> dict[str, Source]:
         return npz_sources(Path(__file__).with_name("digits.npz"))
     download = _DOWNLOADS[config.name]
     root = config.root or cache_home() / "downloads"
+    for above in root.parents:  # the user may have named the data set's own folder
+        if (above / download.folder).is_relative_to(root) and download.is_in(above):
+            root = above
     if not download.is_in(root):
         _fetch(download, root)
     if config.name == "cifar10":

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._config import DataConfig
 from .._errors import InputError
-from .._tables import Table, column_key
+from .._tables import MissingColumnError, Table, spellings
 from .cache import Block, Source, rows_per_block
 
 _log = logging.getLogger(__name__)
@@ -23,20 +23,29 @@ def table_source(path: Path, config: DataConfig) -> Source:
     return Source(str(path), [path], lambda: _read(path, config), options)
 
 
-def _read(path: Path, config: DataConfig) -> Iterator[Block]:
+def _open(path: Path, config: DataConfig) -> tuple[Table, str]:
+    """The table, whose numeric columns are the features, and the key of its label column."""
     try:
         "a".encode(config.encoding or "utf-8")
     except LookupError:
         raise InputError(
             f"data.encoding={config.encoding}: must be a name such as cp1251"
         ) from None
-    table = Table(path, [label := column_key(config.label or "")], config.encoding)
-    left_out = {label}
+    label = config.label or ""
+    left_out = {key for name in (label, *config.ignore) for key in spellings(name)}
+    try:
+        table = Table(path, [label], lambda key: key not in left_out, config.encoding)
+    except MissingColumnError as error:
+        raise InputError(f"{error}. Name the labels' column as data.label=NAME") from None
     for name in config.ignore:  # a typo would offload what was meant to stay out
-        if not (found := {column_key(name), name.casefold()} & set(table.columns)):
+        if not spellings(name) & set(table.columns):
             raise InputError(f"data.ignore: {path} has no column {name}")
-        left_out |= found
-    table.numeric = features = [key for key in table.columns if key not in left_out]
+    return table, next(key for key in table.columns if key in spellings(label))
+
+
+def _read(path: Path, config: DataConfig) -> Iterator[Block]:
+    table, label = _open(path, config)
+    features = table.numeric
     if not features:
         raise InputError(f"{path} has no feature column beside {config.label}")
     titles = tuple(table.titles[key] for key in features)

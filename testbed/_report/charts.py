@@ -120,14 +120,14 @@ def energy_by_device(run: Run) -> Callable[[Axes], None]:
         mean, most = np.nanmean(spent, 0), np.nanmax(spent, 0)
         if len(budget) <= MOST_BARS:
             y = np.arange(len(budget))
-            axes.barh(y, most, 0.7, color=SKY, label="dearest round")
+            axes.barh(y, most, 0.7, color=SKY, label="highest round")
             axes.barh(y, mean, 0.35, color=BLUE, label="mean")
             axes.vlines(budget, y - 0.45, y + 0.45, color="black", label="budget")
             label(axes, "Modelled energy in a round (J)", "")
             _name_rows(axes, np.array(run.names, dtype=object)[took_part].tolist())
         else:
             size = 4 if len(budget) <= 100 else 1.5
-            axes.plot(budget, most, "^", color=RED, markersize=size, label="dearest round")
+            axes.plot(budget, most, "^", color=RED, markersize=size, label="highest round")
             axes.plot(budget, mean, "o", color=BLUE, markersize=size, label="mean")
             ends = [budget.min(), budget.max()]
             axes.plot(ends, ends, color=GREY, linewidth=1, label="budget")

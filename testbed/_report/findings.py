@@ -1,14 +1,15 @@
 """What a run's records say, in words and tables."""
 
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
+from ...server._console import OVER_BUDGET
 from ...server._rows import COUNTED, DeviceRecord, RoundRecord
 from .runs import Run
 
-OVER_BUDGET = 1.005  # whole samples leave the paper's algorithm a hair above
 MOST_ROWS = 1000
 
 
@@ -55,6 +56,29 @@ def answers(run: Run) -> list[Answer]:
     ]
 
 
+def shared_accuracy(runs: list[Run]) -> float | None:
+    """The highest whole percent that every run reached."""
+    best = [max((r.accuracy or 0 for r in run.rounds), default=0) for run in runs]
+    return math.floor(100 * min(best) + 1e-9) / 100 or None
+
+
+def compared(run: Run, target: float | None) -> list[Answer]:
+    """A run's answers beside others'. Runs stop after different rounds, so totals say little."""
+    accuracy, _, _, budgets, exposure = answers(run)
+    learning = [accuracy] if run.summary["accuracy"] is not None else []
+
+    def cost(name: str, rounds: list[RoundRecord], divisor: int = 1) -> Answer:
+        time_s, energy_j = sum(r.time_s for r in rounds), sum(r.energy_j for r in rounds)
+        value = f"{figure(time_s / divisor)} s, {figure(energy_j / divisor)} J"
+        return Answer(name, value, f"over {len(rounds)} rounds")
+
+    if target:
+        reached = next(r.round for r in run.rounds if (r.accuracy or 0) >= target - 1e-9)
+        learning.append(cost(f"Modelled, to {target:.0%}", run.rounds[:reached]))
+    each = cost("Modelled, a round", run.rounds, len(run.rounds))
+    return [*learning, each, cost("Modelled, in all", run.rounds), budgets, exposure]
+
+
 def _budgets(run: Run) -> Answer:
     def use(row: DeviceRecord) -> float:
         return max(row.energy_j or 0, row.measured_energy_j or 0) / (row.budget_j or 1)
@@ -63,12 +87,13 @@ def _budgets(run: Run) -> Answer:
     kind = "measured" if (worst.measured_energy_j or 0) > (worst.energy_j or 0) else "modelled"
     over = [row for row in run.devices if use(row) > OVER_BUDGET]
     if not over:
-        return Answer("Budgets", "Kept", f"the most spent was {use(worst):.1%} of one ({kind})")
+        return Answer("Budgets", "Kept", f"no device spent over {use(worst):.1%} ({kind})")
+    cure = "" if run.settings["policy"] == "optimal" else ". policy=optimal plans within them"
     return Answer(
         "Budgets",
         "Broken",
         f"by {len({row.device for row in over})} of {len(run.names)} devices, last in round "
-        f"{over[-1].round}; up to {use(worst):.0%} ({kind})",
+        f"{over[-1].round}; up to {use(worst):.0%} ({kind}){cure}",
         is_bad=True,
     )
 
@@ -84,7 +109,7 @@ def last_worked_round(run: Run) -> tuple[RoundRecord, list[DeviceRecord]] | None
 
 def who_held_it_up(record: RoundRecord, rows: list[DeviceRecord]) -> str:
     end_s = (record.time_s - record.overhead_s) * (1 - 1e-4)
-    if record.left_out and ("late" in record.left_out or "dropped" in record.left_out):
+    if record.waited_for_deadline:
         return f"The server waited until the deadline ({record.left_out})."
     last = [row.device for row in rows if (row.time_s or 0) >= end_s]
     if len(last) == 1:

@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from ...common._config import user_path
 from ...common._cost import Array
 from ...common._errors import InputError
 from ...common._files import write_atomically
@@ -24,7 +25,7 @@ _DASH_ARRAYS = {"-": "none", "--": "7 3", "-.": "9 3 2 3", ":": "2 3"}
 
 def report(arguments: Sequence[str]) -> Path:
     """The arguments are folders, and at most one out=FILE."""
-    outs = [Path(a.removeprefix("out=")).expanduser() for a in arguments if a.startswith("out=")]
+    outs = [user_path(Path(a.removeprefix("out="))) for a in arguments if a.startswith("out=")]
     folders = [Path(a) for a in arguments if not a.startswith("out=")]
     if not folders:
         raise InputError("name a run folder, several, or a sweep's: mecfl report RUN... [out=FILE]")
@@ -146,7 +147,10 @@ def _several(runs: list[Run]) -> dict[str, Any]:
 
     differing = findings.differing_settings(runs)
     parent = os.path.commonpath([run.path.absolute().parent for run in runs])
+    target = findings.shared_accuracy(runs)
+    answers = [findings.compared(run, target) if run.rounds else [] for run in runs]
     return {
+        "heads": [answer.name for answer in max(answers, key=len)],
         "title": f"{len(runs)} runs side by side",
         "subtitle": f"Settings that differ: {', '.join(differing) or 'none'}",
         "differing": differing,
@@ -157,7 +161,7 @@ def _several(runs: list[Run]) -> dict[str, Any]:
                 "dashes": _DASH_ARRAYS[line_style(index)["linestyle"]],
                 "settings": [run.settings.get(key, "") for key in differing],
                 "rounds": len(run.rounds),
-                "answers": findings.answers(run) if run.rounds else [],
+                "answers": {answer.name: answer for answer in answers[index]},
             }
             for index, run in enumerate(runs)
         ],

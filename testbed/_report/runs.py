@@ -1,7 +1,6 @@
 """Run folders, read back."""
 
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice, takewhile
@@ -13,6 +12,7 @@ import yaml
 
 from ...common._cost import Array
 from ...common._errors import InputError
+from ...common._keys import flat
 from ...server._rows import DeviceRecord, RoundRecord, read_records
 from ...server._summary import FORMAT, read_summary
 
@@ -36,7 +36,8 @@ class Run:
             rounds = list(islice(read_records(path / "rounds.csv", RoundRecord), done))
             rows = read_records(path / "devices.csv", DeviceRecord)
             devices = list(takewhile(lambda row: row.round <= done, rows))
-            settings = dict(_flat(yaml.safe_load((path / "config.yaml").read_text("utf-8"))))
+            saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
+            settings = dict(_as_typed(key, value) for key, value in flat(saved))
         except (OSError, KeyError, TypeError, ValueError, AttributeError, yaml.YAMLError) as error:
             raise InputError(f"{path} is not a run folder as mecfl wrote it ({error})") from None
         return cls(path, summary, settings, rounds, devices)
@@ -71,14 +72,11 @@ def find_runs(path: Path) -> list[Path]:
     return runs
 
 
-def _flat(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in settings.items():
-        if isinstance(value, dict):
-            yield from _flat(value, f"{prefix}{key}.")
-        elif (prefix, key) == ("policy.", "_target_"):
-            yield "policy", value.split(".")[-2] if value.startswith("mecfl.") else value
-        else:
-            text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
-            if isinstance(value, float) and float(short := f"{value:g}") == value:
-                text = short
-            yield prefix.rstrip(".") if key == "name" else prefix + key, text
+def _as_typed(key: str, value: Any) -> tuple[str, str]:
+    """A setting as one would write it after the command."""
+    if key == "policy._target_":
+        return "policy", value.split(".")[-2] if value.startswith("mecfl.") else value
+    text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    if isinstance(value, float) and float(f"{value:g}") == value:
+        text = f"{value:g}"
+    return key.removesuffix(".name"), text

@@ -5,9 +5,10 @@ import csv
 from ...common._errors import InputError
 from ...server._claim import new_folder
 from ...server._console import say
+from ...server._inputs import Inputs
 from ...server._run_folder import LOG
 from ...server._setup import Setup
-from .._run import check
+from .._run import check_runtime
 from .._workers import Workers
 from .claims import claims
 from .figures import figures, write
@@ -19,7 +20,10 @@ _HEADS = ["Figure", "Claim", "Verdict", "Evidence", "Why not"]
 def reproduce(setup: Setup, workers: Workers) -> None:
     if setup.config.resume:
         raise InputError("`mecfl reproduce` is not resumed; run it again with a new out=")
-    check(setup)
+    if len(setup.rows) < 2:
+        raise InputError("the figures compare two devices, so the cell needs at least two")
+    check_runtime(setup)
+    Inputs.load(setup, emulated=True).announce()
     folder = new_folder(setup.config.out)
     study = conduct(setup, folder / "runs", workers)
     for figure in figures(study):

@@ -15,7 +15,6 @@ from rich.progress import track
 
 from ...common._config import Config
 from ...common._cost import Array
-from ...common._errors import InputError
 from ...server._claim import claim
 from ...server._setup import Setup
 from .._report.runs import Run
@@ -56,11 +55,9 @@ class Study:
 
 def conduct(setup: Setup, folder: Path, workers: Workers) -> Study:
     rows = sorted(setup.rows, key=lambda row: row.gain_db)
-    if len(rows) < 2:
-        raise InputError("the figures compare two devices, so the cell needs at least two")
     # The two are made alike but for their channel, so that the channel is what is compared.
     alike = {key: mean(getattr(row, key) for row in rows) for key in ("cpu_ghz", "budget_j")}
-    alike["samples"] = round(mean(row.samples or 0 for row in rows))
+    alike["samples"] = round(mean(setup.quotas))
     for end in (0, -1):
         rows[end] = rows[end].model_copy(update=alike)
     base: dict[str, Any] = setup.config.model_dump() | {"stop": {"epsilon": None}, "report": False}

@@ -118,6 +118,14 @@ def test_another_code_page_is_not_guessed(encoding, word):
     assert training_set(config, hold_out=False).classes == (word,)
 
 
+def test_a_label_column_is_found_by_its_symbols_or_the_error_lists_the_columns():
+    Path("a.csv").write_text("CD4+,CD4-\nhigh,1\nlow,2\n")
+    data = training_set(DataConfig(name="csv", path="a.csv", label="CD4+"), hold_out=False)
+    assert (data.classes, data.columns) == (("high", "low"), ("CD4-",))
+    with pytest.raises(InputError, match=r"it has 'CD4\+, CD4-'.*data\.label=NAME"):
+        read_data(Path("a.csv"))
+
+
 def test_only_features_decide_the_decimal_mark_and_every_named_column_counts(caplog):
     Path("a.csv").write_text(
         ';day;CD4+;CD4-;%;label;\n7;21.12;0,125;2;3;"two\nlines";\n8;22.12;1,250;5;6;1,000;\n'

@@ -22,6 +22,20 @@ def Net(in_features, num_classes, width=16):
     return nn.Sequential(nn.Flatten(), nn.Linear(in_features, width), nn.BatchNorm1d(width),
                          nn.ReLU(), nn.Dropout(0.1), nn.Linear(width, num_classes))
 """
+ODD_NET = """
+from torch import nn
+
+class Net(nn.Linear):
+    def __init__(self, in_features, num_classes):
+        super().__init__(in_features, num_classes)
+
+    def forward(self, x):
+        return super().forward(nn.functional.dropout(x.flatten(1), 0.2))  # in tests too
+
+    def _load_from_state_dict(self, state, prefix, metadata, *rest):
+        assert metadata["version"]  # as torchvision's MNASNet does
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
+"""
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -155,6 +169,13 @@ def test_built_in_models_train_and_set_the_model_size(mecfl, model, least):
     assert run.summary["accuracy"] > least
     row, count = run.devices[0], sum(tensor.numel() for tensor in run.model.values())
     assert row["upload_s"] == pytest.approx(32 * count / (row["upload_share"] * row["rate_bps"]))
+
+
+def test_a_model_that_checks_versions_and_always_draws_repeats_and_resumes(mecfl):
+    Path("odd_net.py").write_text(ODD_NET)
+    line = "run model._target_=odd_net.Net cell.devices=2 cell.samples=100"
+    mecfl(line, "rounds=1", "out=a")
+    mecfl("run resume=a rounds=2").assert_same_as(mecfl(line, "rounds=2"))
 
 
 def test_a_diverging_run_stops_with_its_last_good_model(mecfl):

@@ -26,7 +26,8 @@ def read(content, delivered=True):
 
 
 def changed(weights=WEIGHTS, **changes):
-    return messages.pack(REPORT.model_copy(update=changes), weights=weights)
+    model = None if weights is None else messages.as_record(weights)
+    return messages.pack(REPORT.model_copy(update=changes), model=model)
 
 
 def test_statuses_of_honest_devices():

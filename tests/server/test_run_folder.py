@@ -12,16 +12,19 @@ from mecfl.server._run_folder import RunFolder
 
 
 def interrupt_at(call):
-    """Ctrl-C, as this thread enters its `call`-th function from now."""
-    calls = count()
+    """Ctrl-C, as this thread enters its `call`-th function from now. Gives the calls so far."""
+    calls = []
 
-    def trace(*_):
-        if next(calls) == call:
+    def trace(frame, *_):
+        calls.append(frame.f_code.co_name)
+        if len(calls) > call:
             raise KeyboardInterrupt
 
     sys.settrace(trace)
+    return calls
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
 @pytest.mark.parametrize("state", [State(b"model", {}, "inputs"), None], ids=["run", "plan"])
 def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
     planned = mecfl("plan rounds=1 cell.devices=2").folder
@@ -31,7 +34,7 @@ def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
     for call in count():
         (path := Path(str(call))).mkdir()
         with suppress(KeyboardInterrupt), RunFolder(path, "plan") as folder:
-            interrupt_at(call)
+            calls = interrupt_at(call)
             folder.add(record, devices, state)
             sys.settrace(None)
 
@@ -41,6 +44,6 @@ def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
             assert (path / "model.pt").exists() == bool(run.rounds), call
             with RunFolder(path, "plan") as resumed:
                 assert len(resumed.rounds) == len(run.rounds), call
-        if folder.stop_reason != "interrupted":
+        if len(calls) <= call:
             break
-    assert call > 10
+    assert calls.count("_append") == 2

@@ -5,6 +5,12 @@ import numpy as np
 import pytest
 from harness import Result, write_documented_files
 
+from mecfl.client._owner import Owner
+from mecfl.common._compose import compose, validate
+from mecfl.common._config import Config
+from mecfl.common._errors import InputError
+from mecfl.common._keys import flat
+
 POLICIES = ["paper", "fedavg", "fixed", "optimal"]
 
 
@@ -149,7 +155,13 @@ def test_sweeps_and_reruns(mecfl):
         ("+train.momentum=1", "train.momentum is not a setting"),
         ("policy=best", "policy=best: must be one of fedavg, fixed, optimal, paper"),
         ("policy=fixed policy.gamma=0", "policy.gamma=0: must be greater than or equal to 0.001"),
-        ("policy.delta=0.5", "policy.delta is not a setting"),
+        ("policy.delta=0.5", "policy.delta is not a setting here; it goes with policy=fixed"),
+        ("data.label=kind", "it goes with data=csv"),
+        ("lr=0.1", "did you mean train.lr?"),
+        ("model._target_=a.B model.width=3", "+model.width=VALUE"),
+        ("model._target_=torch.nn.Linear +model.args=3", "Give its arguments as +model.NAME"),
+        ("-m seed=range(0,3,0)", "seed=range(0,3,0): "),
+        ("cell.file=~nobody-here/cell.csv", "cell.csv: No such file"),
         (
             "cell.devices=1000000000",
             "cell.devices=1000000000: must be less than or equal to 100000",
@@ -187,6 +199,44 @@ def test_the_documented_policy_runs(mecfl):
     run = mecfl("run --config-dir conf policy=weakest_first policy.delta=0.4 rounds=2")
     weakest = np.argsort(run.column("budget_j", round=1))[:3]
     assert run.column("delta", round=1) == [0.4 * (index in weakest) for index in range(10)]
+
+
+def test_no_number_takes_a_flag():
+    """`offload.max_exposure=true` must not come to mean 100%."""
+    for name, schema in (("mecfl", Config), ("device", Owner)):
+        settings = dict(flat(compose([], name)))
+        numbers = [key for key, value in settings.items() if type(value) in (int, float)]
+        open_ended = ["offload.max_exposure", "budget_j", "reserve", "cost.model_bytes"]
+        for key in numbers + [key for key in open_ended if key in settings]:
+            with pytest.raises(InputError, match="must be a number"):
+                validate(schema, compose([f"{key}=true"], name))
+
+
+def test_rounds_that_wait_out_a_deadline_are_not_convergence(mecfl):
+    run = mecfl("plan deadline.seconds=60 dropout=0.2")
+    assert [row["time_s"] for row in run.rounds[2:4]] == [60, 60]
+    assert len(run.rounds) > 4
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("", "% of its budget; policy=optimal keeps every budget"),
+        ("cell.budget_j=0", "No device took part"),
+        ("cost.sample_bytes=1 cell.samples=9", "No budget came near its limit"),
+        ("cell=listed cell.budget_j=5", "so cell.budget_j is not used"),
+        ("model=cnn", "a plan reads no data or model"),
+    ],
+)
+def test_a_surprising_result_is_explained(mecfl, line, said):
+    run, plain = mecfl(f"plan rounds=3 {line}"), mecfl("plan rounds=3 policy=optimal")
+    assert said in run.out + run.err
+    assert said not in plain.out + plain.err
+
+
+def test_small_figures_keep_their_digits(mecfl):
+    run = mecfl("plan rounds=1 cost.sample_bytes=1 cost.model_bytes=8 cell.samples=9")
+    assert f"{run.rounds[0]['time_s']:.3g} s, {run.rounds[0]['energy_j']:.3g} of" in run.out
 
 
 def test_a_policy_cannot_give_out_more_band_than_there_is(mecfl):

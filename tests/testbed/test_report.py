@@ -86,6 +86,23 @@ def test_a_sweep_of_plans_is_compared_by_what_differs(mecfl, browser):
     assert "neither a run folder" in mecfl("report nowhere", status=2).err
 
 
+def test_runs_of_unlike_length_are_compared_by_round_and_by_accuracy(mecfl, browser):
+    long, short = (mecfl(f"run cell.devices=2 rounds={rounds}") for rounds in (4, 2))
+    mecfl("report", long.folder, short.folder, mecfl("plan").folder, "out=mixed.html")
+    assert "Modelled, to" not in open_page(browser, Path("mixed.html"))  # a plan reaches nothing
+
+    mecfl("report", long.folder, short.folder, "out=both.html")
+    open_page(browser, Path("both.html"))
+    heads, *rows = (
+        [cell.get_attribute("textContent") for cell in row.find_elements("xpath", "*")]
+        for row in browser.find_element("tag name", "table").find_elements("tag name", "tr")
+    )
+    first, second = (dict(zip(heads, row, strict=True)) for row in rows)
+    to_target = f"Modelled, to {int(100 * short.summary['accuracy'])}%"
+    assert first[to_target] == second[to_target] == second["Modelled, in all"]
+    assert first["Modelled, a round"].startswith(f"{long.summary['time_s'] / 4:.3g} s")
+
+
 @pytest.mark.parametrize(
     ("settings", "expected"),
     [

@@ -1,3 +1,4 @@
+import re
 import resource
 import runpy
 import signal
@@ -9,8 +10,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
+import torch
 import yaml
-from harness import Result, until, write_documented_files, write_flowers
+from harness import ROOT, Result, until, write_documented_files, write_flowers
 
 from mecfl.common._training import Learner
 from mecfl.server._intake import Intake
@@ -100,7 +102,7 @@ def test_the_documented_prediction_works(mecfl, capsys):
     mecfl("run data=csv data.path=flowers.csv data.label=kind rounds=4 out=runs/flowers")
     write_documented_files("data.md")
     runpy.run_path("predict.py")
-    assert capsys.readouterr().out == "iris\n"
+    assert capsys.readouterr().out == "rose\n"
 
 
 @pytest.mark.parametrize("policy", ["paper", "optimal"])
@@ -123,7 +125,7 @@ def test_a_signal_leaves_a_valid_folder_that_only_one_run_can_use(mecfl, spawn, 
     assert "in use by a run" in mecfl("run resume=long", status=2).err
     assert "is not empty" in mecfl("run out=long", status=2).err
     process.send_signal(number)
-    process.ends(130)
+    assert f"To go on: mecfl run resume={Path.cwd() / 'long'}" in process.ends(130)
     run = Result(Path("long"))
     assert run.summary["stop_reason"] == "interrupted"
     assert run.summary["rounds"] == len(run.rounds) == len(run.devices) / 2
@@ -140,9 +142,72 @@ def test_a_resumed_run_keeps_its_settings(mecfl):
     assert len(mecfl(line, "rounds=2", "resume=a").rounds) == 2
     for change in ("seed=1", "policy=paper", "train.lr=1", "experiment=paper"):
         assert "was started otherwise" in mecfl("run resume=a", change, status=2).err
-    Path("cell.csv").write_text("name,gain_db,cpu_ghz,budget_j\na,-100,2,50\n")
-    assert "has changed since" in mecfl("run resume=a rounds=3", status=2).err
-    assert len(Result(Path("a")).rounds) == 2
+
+
+@pytest.mark.parametrize("changed", ["cell.csv", "log.csv", "labels", "features"])
+def test_a_run_does_not_go_on_with_other_inputs_and_is_left_as_it_was(mecfl, changed):
+    def write(changed=None):
+        cpu_ghz, rsrp = 1 + (changed == "cell.csv"), -90 - (changed == "log.csv")
+        Path("cell.csv").write_text(f"name,gain_db,cpu_ghz,budget_j\na,-100,{cpu_ghz},50\n")
+        Path("log.csv").write_text(f"Timestamp,RSRP\n1,{rsrp}\n")
+        x, y = np.ones((40, 2, 2), np.uint8), np.arange(40) % 2
+        other_x, other_y = x + (changed == "features"), y ^ (changed == "labels")
+        np.savez("data.npz", x_train=other_x, y_train=other_y, x_test=x, y_test=y)
+
+    write()
+    inputs = "cell.file=cell.csv channel=trace channel.path=log.csv data=npz data.path=data.npz"
+    summary = mecfl(f"run {inputs} rounds=1 out=a").summary
+    write(changed)
+    refused = mecfl("run resume=a rounds=2", status=2)
+    assert "has changed since" in refused.err
+    assert refused.summary == summary
+    write()
+    assert len(mecfl("run resume=a rounds=2").rounds) == 2
+
+
+def test_a_run_says_what_it_makes_of_the_users_data(mecfl):
+    line = "run data=csv data.path=a.csv data.label=kind rounds=1 cell.devices=2"
+    write_flowers("a.csv", 100, seed=0)
+    clean = mecfl(line)
+    assert ("Data: 80 training and 20 test samples, in 3 classes" in clean.out, clean.err) == (
+        True,
+        "",
+    )
+    assert "60 of 80 training samples (cell.samples limits" in mecfl(line, "cell.samples=30").out
+
+    text = Path("a.csv").read_text().replace("mass", "Plant ID")
+    Path("a.csv").write_text(
+        text.replace("rose", "Rose", 3).replace("lily", "?", 3) + "1,2,3,Total"
+    )
+    notes = mecfl(line).err
+    for doubt in (
+        "two samples: 'Total'",
+        "case: 'Rose', 'rose'",
+        "label: '?'",
+        "'Plant ID' is used",
+    ):
+        assert doubt in notes
+    write_flowers("a.csv", 100, seed=0, classes=["rose"])
+    assert "has only the class 'rose'" in mecfl(line, status=2).err
+
+
+@pytest.mark.parametrize("name", ["mlp", "cnn"])
+def test_the_documented_layers_take_a_runs_model(mecfl, name):
+    layers = re.search(rf"\| `{name}` \| `(.*)` \|", (ROOT / "docs/data.md").read_text())[1]
+    model = eval(f"Sequential({layers})", vars(torch.nn) | {"hidden": 128, "classes": 10})
+    run = mecfl(f"run model={name} rounds=1 cell.devices=1")
+    model.load_state_dict(run.model)
+    with np.load(ROOT / "common/_data/digits.npz") as digits:
+        guesses = model(torch.tensor(digits["x_test"])[:, None] / 255).argmax(1).numpy()
+        assert (guesses == digits["y_test"]).mean() == pytest.approx(
+            run.summary["accuracy"], abs=1e-3
+        )
+
+
+def test_the_documented_model_runs(mecfl):
+    write_documented_files("data.md")
+    run = mecfl("run model._target_=my_net.Net +model.width=24 rounds=1 cell.devices=2")
+    assert run.model["1.weight"].shape == (24, 784)
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(mecfl, spawn):

@@ -1,0 +1,75 @@
+"""The server's data and model. They are loaded and checked before a run's folder is touched."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from ..common._data.dataset import Dataset, Spec, some
+from ..common._data.doubts import note_doubts
+from ..common._data.load import test_set, training_set
+from ..common._errors import InputError
+from ..common._training import Learner, torch_device
+from . import _checkpoint as checkpoint
+from ._console import say
+from ._setup import Setup
+
+_COMPARED_SAMPLES = 256  # by their features; all are compared by their labels
+
+
+@dataclass(frozen=True)
+class Inputs:
+    setup: Setup
+    test: Dataset
+    training: Dataset | None  # of emulated devices; a server never sees real devices' data
+    spec: Spec
+    learner: Learner
+
+    @classmethod
+    def load(cls, setup: Setup, *, emulated: bool) -> Self:
+        config = setup.config
+        where = torch_device(config.edge.torch_device, "edge.torch_device")
+        test, training = test_set(config.data, hold_out=emulated), None
+        spec = test.spec()
+        if len(spec.classes) < 2:
+            raise InputError(f"{config.data.path} has only the class {some(spec.classes)}")
+        if emulated:
+            training = training_set(config.data, hold_out=True)
+            training = training.aligned(spec, "the training set", "the test set")
+        learner = Learner(config.model, config.train, spec, config.seed, where)
+        setup = setup.with_sizes(spec.record.itemsize, learner.initial_weights.nbytes)
+        return cls(setup, test, training, spec, learner)
+
+    def fingerprint(self) -> str:
+        """Of the cell and the model's layers; then of the samples and the signal logs."""
+        shapes = repr((self.setup.rows, self.spec.model_dump_json(), self.learner.layout))
+        content = hashlib.sha256(repr(self.setup.channel.logs).encode())
+        for data in self._data_sets():
+            features, _ = data.take(slice(None, None, len(data) // _COMPARED_SAMPLES + 1))
+            content.update(features.tobytes() + data.y.tobytes())
+        return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
+
+    def check_against(self, folder: Path) -> None:
+        """A run goes on only with what it began with. Some checkpoints hold the first half."""
+        if (folder / checkpoint.NAME).exists():
+            saved, _ = checkpoint.read(folder / checkpoint.NAME)
+            if not self.fingerprint().startswith(saved.inputs):
+                raise InputError(
+                    "cannot resume: the run's cell file, signal log, data or model has changed "
+                    "since. Put it back, or start a new run"
+                )
+
+    def announce(self) -> None:
+        used = ""
+        if self.training is not None:
+            have, room = len(self.training), sum(self.setup.quotas)
+            used = f"{have:,} training and "
+            if room < have:
+                used = f"{room:,} of {have:,} training samples (cell.samples limits them) and "
+        classes = self.spec.classes
+        say(f"Data: {used}{len(self.test):,} test samples, in {len(classes)} classes")
+        if not self.setup.config.data.is_public:
+            note_doubts(*self._data_sets())
+
+    def _data_sets(self) -> list[Dataset]:
+        return [self.test] if self.training is None else [self.test, self.training]
