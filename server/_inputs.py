@@ -45,7 +45,8 @@ class Inputs:
         shapes = repr((self.setup.rows, self.spec.model_dump_json(), self.learner.layout))
         content = hashlib.sha256(repr(self.setup.channel.logs).encode())
         for data in self._data_sets():
-            features, _ = data.take(slice(None, None, len(data) // _COMPARED_SAMPLES + 1))
+            stride = len(data) // min(_COMPARED_SAMPLES, data.block_rows) + 1
+            features, _ = data.take(slice(None, None, stride))
             content.update(features.tobytes() + data.y.tobytes())
         return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
 

@@ -19,11 +19,13 @@ def thrifty_offloads(
     """Whole samples and airtimes, for the earliest deadline at which they fit into the band."""
 
     def at(deadline_s: float) -> tuple[Array, Array]:
-        def overrun_s(window_s: float) -> float:
-            offloaded, _ = _choose(cell, least, upload_s, deadline_s, window_s)
-            return window_s + offloaded.sum() * cell.edge_s_per_sample - deadline_s
+        """With the longest window for offloads after which the edge still ends in time."""
 
-        window_s, _ = bracket_root(lambda s: -overrun_s(s), 0.0, deadline_s, 1e-3)
+        def slack_s(window_s: float) -> float:
+            offloaded, _ = _choose(cell, least, upload_s, deadline_s, window_s)
+            return deadline_s - window_s - offloaded.sum() * cell.edge_s_per_sample
+
+        window_s, _ = bracket_root(slack_s, 0.0, deadline_s, 1e-3)
         return _choose(cell, least, upload_s, deadline_s, window_s)
 
     def crowding(deadline_s: float) -> float:
@@ -53,10 +55,11 @@ def _choose(
     most = np.cbrt(spare_j * time_s**2 / cell.capacitance) / cell.cycles_per_sample
     ratio = np.fmax((cell.samples - cell.held) / most, 1)
     y = np.zeros(len(cell))
-    for _ in range(8):
+    for _ in range(8):  # the cubic as a fixed point; the share is flat around it
         y = 1 / np.sqrt(3 * ratio - 2 * y)
     offload_j = np.minimum(spare_j * (1 - y**3) * (ratio > 1), cell.tx_power_w * window_s)
-    left_j = np.clip(spare_j - offload_j, train_j(cell.max_offload) * 1.000001, spare_j)
+    at_cap_j = train_j(cell.max_offload) * (1 + 1e-6)  # what may not leave must be trained on
+    left_j = np.clip(spare_j - offload_j, at_cap_j, spare_j)
     at_lowest_clock = left_j / (cell.capacitance * cell.min_hz**2)
     cycles = np.fmin(cost.most_cycles(cell, time_s, left_j), at_lowest_clock)
     offloaded = np.maximum(np.ceil(cell.samples - cycles / cell.cycles_per_sample), least)
