@@ -21,7 +21,8 @@ browser:  # the report is tested in a real one
 	  && $(SUDO) apt-get update -qq && $(SUDO) apt-get install -y -qq chromium chromium-driver; } \
 	  || { echo "The tests need Chromium and chromedriver on PATH."; exit 1; }
 
-test-oldest: .venv/.base browser  ## with the lowest versions that pyproject.toml allows
+test-oldest: browser | $(BIN)/python  ## with the lowest versions that pyproject.toml allows
+	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv/oldest
 	$(BIN)/uv pip install --quiet --python .venv/oldest --resolution lowest-direct -e '.[simulation,dev]'
 	.venv/oldest/bin/pytest $(ARGS)
