@@ -1,5 +1,6 @@
 """A device's model and samples for a run. The server's settings choose only among built-ins."""
 
+import logging
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,6 +13,8 @@ from ..common._errors import InputError
 from ..common._messages import Job, Seat, parse
 from ..common._training import Learner
 from ._owner import NEEDS_JOIN, Owner
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,10 +40,10 @@ def materials(job_json: str, owner_json: str | None) -> Materials:
     owner = Owner.model_validate_json(owner_json) if owner_json else None
     source, model = _sources(job, owner)
 
-    data = training_set(source, hold_out=owner is None)
+    is_own = owner is not None and not owner.data.is_public
+    data = _own_data(source) if is_own else training_set(source, hold_out=owner is None)
     mine = f"the device's {source.path.name if source.path else source.name}"
     data = data.aligned(job.spec, mine, "the server's test set")
-    is_own = owner is not None and not owner.data.is_public
     quotas = [quota for quota, devices in job.quotas for _ in range(devices)]
     shares = None if is_own else partition(data.y, quotas, job.partition, job.seed)
 
@@ -53,6 +56,15 @@ def materials(job_json: str, owner_json: str | None) -> Materials:
             "give both the same model settings"
         )
     return Materials(job, owner, learner, data, shares)
+
+
+def _own_data(source: DataConfig) -> Dataset:
+    """A refusal goes to the server, and a reader's message may quote samples. So it stays here."""
+    try:
+        return training_set(source, hold_out=False)
+    except InputError as error:
+        _log.warning("%s", error)
+        raise InputError("the device cannot read its data, and its own log says why") from None
 
 
 def _sources(job: Job, owner: Owner | None) -> tuple[DataConfig, ModelConfig]:

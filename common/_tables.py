@@ -36,7 +36,7 @@ def column_key(name: str) -> str:
 
 def spellings(name: str) -> set[str]:
     """The keys that the column of this name can have."""
-    return {column_key(name), name.casefold()}
+    return {column_key(name), name.casefold()} - {""}
 
 
 def column_keys(titles: Sequence[str]) -> list[str]:

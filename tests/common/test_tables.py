@@ -124,6 +124,8 @@ def test_a_label_column_is_found_by_its_symbols_or_the_error_lists_the_columns()
     assert (data.classes, data.columns) == (("high", "low"), ("CD4-",))
     with pytest.raises(InputError, match=r"it has 'CD4\+, CD4-'.*data\.label=NAME"):
         read_data(Path("a.csv"))
+    Path("a.csv").write_text("Trial,,\na,%,\n1,high,\n")
+    assert training_set(DataConfig(name="csv", path="a.csv", label="%"), hold_out=False).y.size == 1
 
 
 def test_only_features_decide_the_decimal_mark_and_every_named_column_counts(caplog):
