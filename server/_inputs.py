@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Self
 
@@ -40,6 +41,15 @@ class Inputs:
         setup = setup.with_sizes(spec.record.itemsize, learner.initial_weights.nbytes)
         return cls(setup, test, training, spec, learner)
 
+    @classmethod
+    def for_run(cls, setup: Setup, folder: Path, *, emulated: bool) -> Self:
+        """Loaded, held against what the folder's run began with, and announced."""
+        inputs = cls.load(setup, emulated=emulated)
+        inputs._check_against(folder)
+        inputs.announce()
+        return inputs
+
+    @cached_property
     def fingerprint(self) -> str:
         """Of the cell and the model's layers; then of the samples and the signal logs."""
         shapes = repr((self.setup.rows, self.spec.model_dump_json(), self.learner.layout))
@@ -50,11 +60,11 @@ class Inputs:
             content.update(features.tobytes() + data.y.tobytes())
         return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
 
-    def check_against(self, folder: Path) -> None:
+    def _check_against(self, folder: Path) -> None:
         """A run goes on only with what it began with. Some checkpoints hold the first half."""
         if (folder / checkpoint.NAME).exists():
             saved, _ = checkpoint.read(folder / checkpoint.NAME)
-            if not self.fingerprint().startswith(saved.inputs):
+            if not self.fingerprint.startswith(saved.inputs):
                 raise InputError(
                     "cannot resume: the run's cell file, signal log, data or model has changed "
                     "since. Put it back, or start a new run"

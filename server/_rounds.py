@@ -31,10 +31,7 @@ _DIVERGED_AT = 1000  # times the first loss
 
 def run_rounds(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> None:
     """With `identity`, the server's TLS key and certificate, the devices are real."""
-    inputs = Inputs.load(setup, emulated=not identity)
-    inputs.check_against(path)
-    inputs.announce()
-    fingerprint = inputs.fingerprint()
+    inputs = Inputs.for_run(setup, path, emulated=not identity)
     setup, test, spec, learner = inputs.setup, inputs.test, inputs.spec, inputs.learner
     with RunFolder(path, "server" if identity else "run") as folder, ExitStack() as stack:
         config, scheduler, weights = setup.config, Scheduler(setup), learner.initial_weights
@@ -62,7 +59,7 @@ def run_rounds(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> N
                 record.loss, record.accuracy = learner.evaluate(weights, test)
                 if not record.loss < most_loss:
                     raise RunError(DIVERGED)
-                state = State(learner.save(weights), scheduler.members, fingerprint)
+                state = State(learner.save(weights), scheduler.members, inputs.fingerprint)
                 folder.add(record, plan.records.values(), state)
                 show(record)
         folder.stop_reason = reason

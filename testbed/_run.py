@@ -23,9 +23,7 @@ def run(setup: Setup, folder: Path, workers: list[Worker]) -> None:
             from ._simulation import run_simulation
 
             # The ServerApp does the same, but only once Ray is up, and into the log.
-            inputs = Inputs.load(setup, emulated=True)
-            inputs.check_against(folder)
-            inputs.announce()
+            Inputs.for_run(setup, folder, emulated=True)
             run_simulation(setup, folder)
 
 
