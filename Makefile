@@ -32,7 +32,7 @@ test-testbed:  ## needs Docker with Compose
 
 proto: .venv/.dev
 	mkdir -p .venv/src && ln -sfn ../.. .venv/src/mecfl
-	cd .venv/src && ../bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. --grpc_python_out=. mecfl/common/_offload.proto
+	cd .venv/src && ../bin/python -m grpc_tools.protoc -I. --python_out=. --pyi_out=. --grpc_python_out=. mecfl/common/_protocol/offload.proto
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

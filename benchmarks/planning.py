@@ -7,8 +7,8 @@ import numpy as np
 from measuring import measure, row, scratch
 from slsqp import dear_radio, solve
 
-from mecfl.common._cost import Cell
-from mecfl.server._shortest_round import shortest_round
+from mecfl.common._cost.cell import Cell
+from mecfl.server._planning.shortest_round import shortest_round
 
 
 def papers_cell(devices: int) -> Cell:

@@ -8,7 +8,7 @@ from measuring import column, measure, row, scratch
 
 PREPARE = """
 import resource, sys, time
-from mecfl.common._config import DataConfig
+from mecfl.common._settings.schema import DataConfig
 from mecfl.common._data.load import training_set
 started = time.monotonic()
 training_set(DataConfig(name="csv", path=sys.argv[1], label="label"), hold_out=False)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
-from mecfl.common._cost import Array, Cell
+from mecfl.common._array import Array
+from mecfl.common._cost.cell import Cell
 
 
 def dear_radio(cell: Cell, draw: np.random.Generator) -> Cell:

@@ -12,8 +12,8 @@ from statistics import median
 import numpy as np
 from measuring import Measured, column, measure, row, scratch
 
-from mecfl.testbed._bundle import pyproject
-from mecfl.testbed._simulation import keeper_launch
+from mecfl.common._flower.bundle import pyproject
+from mecfl.testbed._runtimes.simulation import supervisor_command
 
 RIVALS = Path(__file__).absolute().parent / "rivals"
 if len(sys.argv) < 2:
@@ -37,7 +37,7 @@ def rival(*command: object, env: dict[str, str] | None = None) -> tuple[Measured
 def flower() -> tuple[Measured, float]:
     """Started as mecfl starts its own simulation, so that Ray stays on loopback."""
     app = re.sub(r"mecfl\.(server|client)\.app:app", r"flower_fedavg:\1", pyproject())
-    command, env = keeper_launch(app, devices=50)
+    command, env = supervisor_command(app, devices=50)
     return rival(*command, env=env)
 
 

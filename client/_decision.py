@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common import _cost as cost
-from ..common._cost import Array, Cell
-from ..common._terms import (
-    Offer,
+from ..common._array import Array, divide
+from ..common._cost import equations as cost
+from ..common._cost.cell import Cell
+from ..common._cost.terms import (
+    TermArrays,
     affordable_gamma,
     best_response,
     can_upload,
@@ -29,31 +30,31 @@ class Decision:
     gamma: Array
 
 
-def decide(cell: Cell, offer: Offer, steps_follow_gamma: bool = False) -> Decision:
+def decide(cell: Cell, terms: TermArrays, steps_follow_gamma: bool = False) -> Decision:
     """Answer the server's terms. No answer exceeds `cell.max_offload`, whatever they ask."""
-    offloaded, gamma = best_response(cell, offer)
-    has_deadline = ~np.isnan(offer.deadline_s)
+    offloaded, gamma = best_response(cell, terms)
+    has_deadline = ~np.isnan(terms.deadline_s)
     if has_deadline.any():
-        least, slowest = _meet_deadline(cell, offer)
+        least, slowest = _meet_deadline(cell, terms)
         offloaded = np.where(has_deadline, least, offloaded)
         gamma = np.where(has_deadline, slowest, gamma)
 
-    takes_part = can_upload(cell, offer.upload_share)
-    skipped = unaffordable(cell, offloaded, offer.offload_share, offer.upload_share)
+    takes_part = can_upload(cell, terms.upload_share)
+    skipped = unaffordable(cell, offloaded, terms.offload_share, terms.upload_share)
     if steps_follow_gamma:
         skipped = np.maximum(skipped, np.floor((cell.samples - offloaded) * (1 - gamma)))
     return Decision(takes_part, (offloaded * takes_part).astype(int), skipped.astype(int), gamma)
 
 
-def _meet_deadline(cell: Cell, offer: Offer) -> tuple[Array, Array]:
+def _meet_deadline(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
     """The least offload and the slowest gamma that meet the deadline within budget.
 
     Offloading what does not fit takes energy from training, so the count rises until it holds.
     If no count does, the budget and the cap win, and the device is late.
     """
-    shares = offer.offload_share, offer.upload_share
-    limit = offload_limit(cell, offer.offload_share)
-    time_s = np.fmax(offer.deadline_s - cost.upload_s(cell, offer.upload_share), 0)
+    shares = terms.offload_share, terms.upload_share
+    limit = offload_limit(cell, terms.offload_share)
+    time_s = np.fmax(terms.deadline_s - cost.upload_s(cell, terms.upload_share), 0)
     offloaded = least_offload(cell, *shares)
     while True:
         cycles = cost.most_cycles(cell, time_s, cost.spare_j(cell, offloaded, *shares))
@@ -64,6 +65,6 @@ def _meet_deadline(cell: Cell, offer: Offer) -> tuple[Array, Array]:
         offloaded = np.where(rises, needed, offloaded)
 
     untrained = offloaded + unaffordable(cell, offloaded, *shares)
-    on_time = cost.divide(cost.kept_cycles(cell, untrained), cell.cpu_hz * time_s)
+    on_time = divide(cost.kept_cycles(cell, untrained), cell.cpu_hz * time_s)
     fastest = affordable_gamma(cell, offloaded, *shares) * (1 - 1e-12)  # never round up
     return offloaded, np.where(untrained == cell.samples, 1.0, np.minimum(on_time, fastest))

@@ -7,25 +7,26 @@ from dataclasses import dataclass, replace
 import numpy as np
 from flwr.app import ConfigRecord
 
-from ..common import _cost as cost
-from ..common._config import MAX_DEVICES
-from ..common._cost import Array, Cell
+from ..common._array import Array
+from ..common._cost import equations as cost
+from ..common._cost.cell import Cell
+from ..common._cost.profile import Hardware, Profile
 from ..common._data.dataset import Dataset
 from ..common._files import state_home
-from ..common._join import address, read_join
-from ..common._messages import Order, Report, Seat
-from ..common._offload_pb2 import Header
 from ..common._pacing import keeping_pace
-from ..common._profile import Hardware, Profile
+from ..common._protocol.join import address, read_join
+from ..common._protocol.messages import Assignment, Instruction, Report
+from ..common._protocol.offload_pb2 import Header
 from ..common._seeds import generator
-from . import _exposure as exposure
+from ..common._settings.schema import MAX_DEVICES
 from ._decision import Decision, decide
 from ._hardware.clock import throttled
 from ._hardware.machine import Effort, Machine, battery, learn
 from ._hardware.metering import metered
-from ._ledger import DiskLedger, RunLedger
-from ._materials import Materials
-from ._uplink import Uplink
+from ._inputs import DeviceInputs
+from ._offload import exposure
+from ._offload.record import DiskRecord, RunRecord
+from ._offload.uplink import Uplink
 
 _BACKGROUND = ThreadPoolExecutor(MAX_DEVICES, "uplink")  # it starts only the threads that it needs
 
@@ -34,7 +35,7 @@ _BACKGROUND = ThreadPoolExecutor(MAX_DEVICES, "uplink")  # it starts only the th
 class _Task:
     """What a device has decided to do in a round, and what the model says that it takes."""
 
-    order: Order
+    instruction: Instruction
     kept: Dataset
     unsent: Dataset  # of the offloaded samples, those that the edge does not have yet
     header: Header
@@ -49,19 +50,19 @@ class _Task:
 class Device:
     """One device in one run. What must last from one message to the next goes into `state`."""
 
-    def __init__(self, materials: Materials, seat: Seat) -> None:
-        self._job = job = materials.job
-        self._owner = owner = materials.owner
-        self._learner = materials.learner
-        self._seat = seat
-        self._data = materials.samples(seat)
+    def __init__(self, inputs: DeviceInputs, assignment: Assignment) -> None:
+        self._job = job = inputs.job
+        self._owner = owner = inputs.owner
+        self._learner = inputs.learner
+        self._assignment = assignment
+        self._data = inputs.samples(assignment)
         self.weight_count = job.weights
         self._on_disk = self._machine = self._battery = None
         if owner and owner.join:
             join = read_join(owner.join)
             host, authority = join.host, join.authority or None
             record = f"public/{join.name}.bin" if owner.data.is_public else "own.bin"
-            self._on_disk = DiskLedger(state_home() / "exposure" / record, self._data)
+            self._on_disk = DiskRecord(state_home() / "exposure" / record, self._data)
             self._machine = Machine(owner) if owner.profile else None
             self._battery = battery(owner)
         else:
@@ -71,15 +72,17 @@ class Device:
         self._cap = exposure.max_offload(len(self._data), job.max_exposure, own_cap)
         self._uplink = Uplink(address(host, job.offload_port), authority, job.spec.record)
 
-    def run_round(self, order: Order, weights: Array, state: ConfigRecord) -> tuple[Report, Array]:
+    def run_round(
+        self, instruction: Instruction, weights: Array, state: ConfigRecord
+    ) -> tuple[Report, Array]:
         me, machine = self.profile(state), self._machine
-        cell = self._as_cell(me, order)
-        decision = decide(cell, order.offer(), self._job.train.steps_follow_gamma)
+        cell = self._as_cell(me, instruction)
+        decision = decide(cell, instruction.terms(), self._job.train.steps_follow_gamma)
         if me.on_reserve or not decision.takes_part[0]:
-            return self._sit_out(order, me), weights
+            return self._sit_out(instruction, me), weights
 
-        leaving, exposed = self._expose(int(decision.offloaded[0]), order.round, state)
-        task = self._task(order, cell, decision, leaving, exposed)
+        leaving, exposed = self._expose(int(decision.offloaded[0]), instruction.round, state)
+        task = self._task(instruction, cell, decision, leaving, exposed)
         with metered(machine.meter if machine else None) as reading:
             weights, effort = self._work(task, weights)
 
@@ -88,7 +91,7 @@ class Device:
             train_j = None if measured_j is None else measured_j - task.radio_j
             state["Hardware"] = learn(me.hardware, effort, train_j).model_dump_json()
         report = Report(
-            round=order.round,
+            round=instruction.round,
             status="ok",
             offloaded=len(leaving),
             skipped=int(decision.skipped[0]),
@@ -101,10 +104,10 @@ class Device:
 
     def greet(self, state: ConfigRecord) -> Profile:
         state["Hardware"] = self._first_hardware().model_dump_json()
-        with self._ledger(state).edit() as exposed:
+        with self._record(state).edit() as exposed:
             state["exposed_count"] = int(exposed.sum())
         if not self._on_disk:  # an emulated device of a resumed run repeats its draws
-            for round_, offloaded in self._seat.past:
+            for round_, offloaded in self._assignment.past:
                 self._expose(offloaded, round_, state)
         return self.profile(state)
 
@@ -118,62 +121,69 @@ class Device:
             on_reserve=bool(self._battery and reserve and self._battery.is_below(reserve)),
         )
 
-    def _as_cell(self, me: Profile, order: Order) -> Cell:
+    def _as_cell(self, me: Profile, instruction: Instruction) -> Cell:
         """A cell with this device alone, which is what the model's equations take."""
-        rate_bps, held = np.array([order.rate_bps]), np.array([order.held])
+        rate_bps, held = np.array([instruction.rate_bps]), np.array([instruction.held])
         return replace(
-            self._job.workload.cell([self._seat.name], [me], rate_bps, held),
-            max_offload=np.array([min(self._cap, order.max_offload)]),
-            edge_s_per_sample=order.edge_s_per_sample,
+            self._job.workload.cell([self._assignment.name], [me], rate_bps, held),
+            max_offload=np.array([min(self._cap, instruction.max_offload)]),
+            edge_s_per_sample=instruction.edge_s_per_sample,
         )
 
-    def _sit_out(self, order: Order, me: Profile) -> Report:
+    def _sit_out(self, instruction: Instruction, me: Profile) -> Report:
         nothing = self._data.subset(slice(0))  # the edge waits to hear from every device
-        self._uplink.send(order.ticket, Header(exposed=me.exposed), nothing, 0, order.timeout_s)
+        self._uplink.send(
+            instruction.ticket, Header(exposed=me.exposed), nothing, 0, instruction.timeout_s
+        )
         status = "low_battery" if me.on_reserve else "no_energy"
-        return Report(round=order.round, status=status, profile=me)
+        return Report(round=instruction.round, status=status, profile=me)
 
     def _expose(self, count: int, round_: int, state: ConfigRecord) -> tuple[Array, int]:
         """Choose the samples that leave, record them, and count all that have ever left."""
-        job, name = self._job, self._seat.name
-        with self._ledger(state).edit() as exposed:
+        job, name = self._job, self._assignment.name
+        with self._record(state).edit() as exposed:
             leaving = exposure.choose(exposed, count, self._cap, job.seed, name, round_, job.reuse)
             exposed[leaving] = True
         state["exposed_count"] = ever = int(exposed.sum())
         return leaving, ever
 
-    def _ledger(self, state: ConfigRecord) -> DiskLedger | RunLedger:
-        return self._on_disk or RunLedger(state, len(self._data))
+    def _record(self, state: ConfigRecord) -> DiskRecord | RunRecord:
+        return self._on_disk or RunRecord(state, len(self._data))
 
     def _task(
-        self, order: Order, cell: Cell, decision: Decision, leaving: Array, exposed: int
+        self, instruction: Instruction, cell: Cell, decision: Decision, leaving: Array, exposed: int
     ) -> _Task:
         kept = np.delete(np.arange(len(self._data)), leaving)
         if skipped := decision.skipped[0]:
-            draw = generator(self._job.seed, "skip", self._seat.name, order.round)
+            draw = generator(self._job.seed, "skip", self._assignment.name, instruction.round)
             kept = draw.permutation(kept)[skipped:]
-        unsent = self._data.subset(leaving[order.stored :])
-        offer, offloaded = order.offer(), decision.offloaded
+        unsent = self._data.subset(leaving[instruction.stored :])
+        terms, offloaded = instruction.terms(), decision.offloaded
         return _Task(
-            order=order,
+            instruction=instruction,
             kept=self._data.subset(kept),
             unsent=unsent,
             header=Header(offloaded=len(leaving), sent=len(unsent), exposed=exposed),
             gamma=float(decision.gamma[0]),
             charged_hz=cost.charged_hz(cell, decision.gamma)[0],
             train_s=cost.train_s(cell, offloaded + decision.skipped, decision.gamma)[0],
-            upload_s=cost.upload_s(cell, offer.upload_share)[0],
-            offload_s=cost.offload_s(cell, offloaded, offer.offload_share)[0],
-            radio_j=cost.radio_j(cell, offloaded, offer.offload_share, offer.upload_share)[0],
+            upload_s=cost.upload_s(cell, terms.upload_share)[0],
+            offload_s=cost.offload_s(cell, offloaded, terms.offload_share)[0],
+            radio_j=cost.radio_j(cell, offloaded, terms.offload_share, terms.upload_share)[0],
         )
 
     def _work(self, task: _Task, weights: Array) -> tuple[Array, Effort]:
         """Stream the unsent samples in the background, and meanwhile train on the kept ones."""
-        job, order = self._job, task.order
+        job, instruction = self._job, task.instruction
         keeps_airtime = job.pace or self._machine is not None
         over_s = task.offload_s if keeps_airtime else 0.0
         sending = _BACKGROUND.submit(
-            self._uplink.send, order.ticket, task.header, task.unsent, over_s, order.timeout_s
+            self._uplink.send,
+            instruction.ticket,
+            task.header,
+            task.unsent,
+            over_s,
+            instruction.timeout_s,
         )
         weights, full_speed_s = self._train(task, weights)
         if keeps_airtime:
@@ -183,18 +193,18 @@ class Device:
             full_speed_s=full_speed_s,
             charged_hz=task.charged_hz,
             sent_bytes=len(task.unsent) * job.spec.record.itemsize,
-            rate_bps=order.rate_bps,
+            rate_bps=instruction.rate_bps,
             planned_offload_s=over_s,
             offload_s=sending.result(),
         )
 
     def _train(self, task: _Task, weights: Array) -> tuple[Array, float]:
         """A calibrated device really runs at gamma, and tells what gamma 1 would have taken."""
-        draw = generator(self._job.seed, "train", self._seat.name, task.order.round)
+        draw = generator(self._job.seed, "train", self._assignment.name, task.instruction.round)
         if self._machine:
             with throttled(task.gamma, self._machine.cpufreq) as throttle:
                 return self._learner.fit(weights, task.kept, draw, throttle), throttle.full_speed_s
-        total_s = task.train_s * task.order.slowdown if self._job.pace else 0.0
+        total_s = task.train_s * task.instruction.slowdown if self._job.pace else 0.0
         return self._learner.fit(weights, task.kept, draw, keeping_pace(total_s)), 0.0
 
     def _first_hardware(self) -> Hardware:
@@ -210,4 +220,4 @@ class Device:
             own["cpu_hz"] = owner.cpu_ghz * 1e9
         if owner and owner.budget_j is not None:
             own["budget_j"] = owner.budget_j
-        return self._seat.hardware.model_copy(update=own)
+        return self._assignment.hardware.model_copy(update=own)

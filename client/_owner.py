@@ -6,9 +6,17 @@ from typing import Self
 from flwr.app import Context
 from pydantic import model_validator
 
-from ..common._compose import compose, validate
-from ..common._config import BudgetJ, CpuGhz, DataConfig, ModelConfig, Section, Share, UserPath
 from ..common._errors import InputError
+from ..common._settings.compose import compose, validate
+from ..common._settings.schema import (
+    BudgetJ,
+    CpuGhz,
+    DataConfig,
+    ModelConfig,
+    Section,
+    Share,
+    UserPath,
+)
 
 NEEDS_JOIN = """a SuperNode needs --node-config 'join="NAME.join"'"""
 

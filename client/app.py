@@ -6,11 +6,11 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from .. import __version__
-from ..common import _messages as messages
 from ..common._errors import InputError
-from ..common._messages import BadMessageError, Order, Seat
+from ..common._protocol import messages
+from ..common._protocol.messages import Assignment, BadMessageError, Instruction
 from ._device import Device
-from ._materials import materials
+from ._inputs import load_inputs
 from ._owner import owner_settings
 
 __all__ = ["app"]
@@ -29,10 +29,12 @@ def _greet(message: Message, context: Context) -> Message:
                 f"the server runs mecfl {theirs} and the device {__version__}; "
                 "install the same version on both"
             )
-        state = ConfigRecord({key: messages.text(message.content, key) for key in ("Job", "Seat")})
+        state = ConfigRecord(
+            {key: messages.text(message.content, key) for key in ("Job", "Assignment")}
+        )
         if owner := owner_settings(context):
             state["Owner"] = owner
-            materials.cache_clear()  # the owner's files may have changed since the last run
+            load_inputs.cache_clear()  # the owner's files may have changed since the last run
             _load.cache_clear()
         profile = _device(state).greet(state)
     except (InputError, BadMessageError) as error:
@@ -53,9 +55,9 @@ def _train(message: Message, context: Context) -> Message:
     if state is None:
         return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
     device = _device(state)
-    order = messages.unpack(Order, message.content)
+    instruction = messages.unpack(Instruction, message.content)
     weights = messages.weights_in(message.content, device.weight_count)
-    report, weights = device.run_round(order, weights, state)
+    report, weights = device.run_round(instruction, weights, state)
     model = messages.as_record(weights) if report.status == "ok" else None
     return Message(messages.pack(report, model=model), reply_to=message)
 
@@ -67,9 +69,9 @@ def _farewell(message: Message, context: Context) -> Message:
 
 
 def _device(state: ConfigRecord) -> Device:
-    return _load(state["Job"], state["Seat"], state.get("Owner"))  # type: ignore[arg-type]
+    return _load(state["Job"], state["Assignment"], state.get("Owner"))  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=1)  # a resident device builds it once for a run
-def _load(job: str, seat: str, owner: str | None) -> Device:
-    return Device(materials(job, owner), messages.parse(Seat, seat))
+def _load(job: str, assignment: str, owner: str | None) -> Device:
+    return Device(load_inputs(job, owner), messages.parse(Assignment, assignment))

@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Self
 
 from ..common._data.dataset import Dataset, Spec, some
-from ..common._data.doubts import note_doubts
 from ..common._data.load import test_set, training_set
+from ..common._data.sanity import note_suspicious
 from ..common._errors import InputError
-from ..common._training import Learner, torch_device
-from . import _checkpoint as checkpoint
-from ._console import say
+from ..common._learning.training import Learner, torch_device
+from ..common._settings.schema import Config
+from ._records import checkpoint
+from ._records.console import say
 from ._setup import Setup
 
 _COMPARED_SAMPLES = 256  # by their features; all are compared by their labels
@@ -43,15 +44,19 @@ class Inputs:
 
     @classmethod
     def for_run(cls, setup: Setup, folder: Path, *, emulated: bool) -> Self:
-        """Loaded, held against what the folder's run began with, and announced."""
+        """Load the inputs, check that a resumed run's have not changed, and announce them."""
         inputs = cls.load(setup, emulated=emulated)
         inputs._check_against(folder)
         inputs.announce()
         return inputs
 
+    @property
+    def config(self) -> Config:
+        return self.setup.config
+
     @cached_property
     def fingerprint(self) -> str:
-        """Of the cell and the model's layers; then of the samples and the signal logs."""
+        """Two hashes: of the cell and the model's layers, then of the samples and signal logs."""
         shapes = repr((self.setup.rows, self.spec.model_dump_json(), self.learner.layout))
         content = hashlib.sha256(repr(self.setup.channel.logs).encode())
         for data in self._data_sets():
@@ -61,7 +66,7 @@ class Inputs:
         return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
 
     def _check_against(self, folder: Path) -> None:
-        """A run goes on only with what it began with. Some checkpoints hold the first half."""
+        """Refuse changed inputs. Some checkpoints hold only the fingerprint's first hash."""
         if (folder / checkpoint.NAME).exists():
             saved, _ = checkpoint.read(folder / checkpoint.NAME)
             if not self.fingerprint.startswith(saved.inputs):
@@ -80,7 +85,7 @@ class Inputs:
         classes = self.spec.classes
         say(f"Data: {used}{len(self.test):,} test samples, in {len(classes)} classes")
         if not self.setup.config.data.is_public:
-            note_doubts(*self._data_sets())
+            note_suspicious(*self._data_sets())
 
     def _data_sets(self) -> list[Dataset]:
         return [self.test] if self.training is None else [self.test, self.training]

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from ..common._cell import device_rows
-from ..common._channel import Channel
-from ..common._compose import validate
-from ..common._config import Config, DeviceRow
+from ..common._cost.channel import Channel
+from ..common._cost.devices import device_rows
 from ..common._errors import InputError
-from ..common._targets import import_target
+from ..common._settings.compose import validate
+from ..common._settings.schema import Config, DeviceRow
+from ..common._settings.targets import import_target
 from .policies import Policy
 
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from ..common._config import Config
-from ._rows import RoundRecord
+from ..common._settings.schema import Config
+from ._records.rows import RoundRecord
 
 
 def stop_reason(rounds: Sequence[RoundRecord], config: Config) -> str | None:

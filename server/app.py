@@ -6,11 +6,12 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from ..common._compose import compose, validate
-from ..common._config import Config
-from ._claim import claim
-from ._console import conclude
-from ._rounds import run_rounds
+from ..common._settings.compose import compose, validate
+from ..common._settings.schema import Config
+from ._assembly import assembled
+from ._loop import run_rounds
+from ._records.console import conclude
+from ._records.locking import locked_folder
 from ._setup import Setup
 
 __all__ = ["app"]
@@ -20,14 +21,19 @@ app = ServerApp()
 
 @app.main()
 def _main(grid: Grid, context: Context) -> None:
-    """`mecfl` passes a run folder that it has claimed. `flwr run .` passes Hydra overrides."""
+    """`mecfl` passes a run folder that it has locked. `flwr run .` passes Hydra overrides."""
     given = {key: str(value) for key, value in context.run_config.items()}
     if "folder" in given:
         setup = Setup.of(Config.model_validate_json(given["config"]))
         identity = context.node_config.get("identity")
-        run_rounds(grid, setup, Path(given["folder"]), Path(str(identity)) if identity else None)
+        _run(grid, setup, Path(given["folder"]), Path(str(identity)) if identity else None)
     else:
         setup = Setup.of(validate(Config, compose(shlex.split(given["overrides"]))))
-        with claim(setup.config) as folder:
-            run_rounds(grid, setup, folder, identity=None)
+        with locked_folder(setup.config) as folder:
+            _run(grid, setup, folder, identity=None)
         conclude(folder)
+
+
+def _run(grid: Grid, setup: Setup, folder: Path, identity: Path | None) -> None:
+    with assembled(grid, setup, folder, identity) as server:
+        run_rounds(grid, server)

@@ -2,11 +2,12 @@
 
 import argparse
 import gc
+import importlib
 import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +24,9 @@ _COMMANDS = {
     "report": "one page for a run, or for several side by side: mecfl report RUN...",
     "reproduce": "the paper's figures, and a verdict on each of its claims",
 }
+_SWEEPS = ("run", "plan")
+_OWN_SETTINGS = ("invite", "device", "calibrate")  # the others start from conf/mecfl.yaml
+_TAKE_PATHS = ("report",)  # in place of settings
 _INTERRUPTED = 130
 
 
@@ -44,6 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"there is no option {unknown[0]}; settings are written as in rounds=5")
     notes = logging.StreamHandler()
     notes.setLevel(logging.WARNING)
+    notes.addFilter(_Once())
     notes.setFormatter(logging.Formatter("mecfl: note: %(message)s"))
     logging.getLogger("mecfl").handlers = [notes]
     # Each unwinds like Ctrl-C, also in a shell's background job. Only nohup's wish is kept.
@@ -68,16 +73,43 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _execute(args: argparse.Namespace) -> None:
-    if args.multirun and args.command not in ("run", "plan"):
+    """Each command is the function `main` in its own file of `_commands/`."""
+    command, overrides, sweeps = args.command, list(args.overrides), args.command in _SWEEPS
+    if args.multirun and not sweeps:
         raise InputError("-m sweeps go with `mecfl run` and `mecfl plan`")
-    if args.command == "report":  # it takes folders, not settings
-        from ._report.page import report
+    if command in _TAKE_PATHS:
+        return _load(command)(overrides)
+    from ._commands import arguments
 
-        print(f"Report: {report(args.overrides)}")
+    if command == "invite" and overrides and "=" not in overrides[0]:
+        overrides[0] = f"name='{overrides[0]}'"
+    name = args.config_name or (command if command in _OWN_SETTINGS else "mecfl")
+    requests = arguments.requests(overrides, name, args.config_dir, args.multirun)
+    if args.cfg:
+        arguments.show(requests)
+    elif sweeps:
+        _load(command)(requests, args.multirun)
     else:
-        from ._commands import execute
+        _load(command)(requests[0])
 
-        execute(args)
+
+def _load(command: str) -> Callable[..., None]:
+    return importlib.import_module(f"._commands.{command}", __package__).main
+
+
+class _Once(logging.Filter):
+    """Drops a note that was shown already. A sweep, for one, reads the same files for each run."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._shown: set[str] = set()
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if not record.name.startswith(("mecfl.common.", "mecfl.testbed._commands.cells")):
+            return True  # news of a running server or device may be true again
+        is_new = (note := record.getMessage()) not in self._shown
+        self._shown.add(note)
+        return is_new
 
 
 def _parser() -> argparse.ArgumentParser:

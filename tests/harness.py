@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from mecfl.common._cost import Cell
+from mecfl.common._cost.cell import Cell
 
 ROOT = Path(__file__).parent.parent
 SCRIPTS = sysconfig.get_path("scripts")

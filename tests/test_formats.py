@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from harness import ROOT
 
-from mecfl.client._fleet import Fleet
 from mecfl.client._hardware.calibration import read_calibration
-from mecfl.client._ledger import DiskLedger
+from mecfl.client._offload.record import DiskRecord
 from mecfl.common._data.dataset import Dataset
-from mecfl.common._join import read_join
+from mecfl.common._flower.fleet import Fleet
+from mecfl.common._protocol.join import read_join
 
 
 @pytest.mark.parametrize(
@@ -25,5 +25,5 @@ def test_stored_files_open(mecfl, version):
     assert read_calibration(Path("profile.json")).tx_power_w == 0.2
     x = np.array([[1, 2], [3, 4]], dtype=np.float32)
     data = Dataset(x, np.zeros(2, np.uint16), ("c",), ("b", "a"), np.arange(2))
-    with DiskLedger(Path("exposure.bin"), data).edit() as exposed:
+    with DiskRecord(Path("exposure.bin"), data).edit() as exposed:
         assert exposed.tolist() == [False, True]

@@ -1,7 +1,9 @@
 import ast
+import graphlib
 import importlib
 import subprocess
 import sys
+from collections import Counter, defaultdict
 
 import pytest
 from harness import ROOT
@@ -25,29 +27,73 @@ PUBLIC = {
 }
 
 
-def imported_packages(path):
+FLOWERS_PUBLIC_MODULES = {
+    "flwr",
+    "flwr.app",
+    "flwr.clientapp",
+    "flwr.serverapp",
+    "flwr.serverapp.strategy",
+    "flwr.simulation",
+}
+SOURCES = sorted(path for package in MAY_IMPORT for path in (ROOT / package).rglob("*.py"))
+
+
+def imports(path):
+    """(module, name) for each import in the file. A plain `import module` has no name."""
     package = ["mecfl", *path.relative_to(ROOT).parts[:-1]]
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             base = package[: len(package) - node.level + 1] if node.level else []
-            base = [*base, *filter(None, (node.module or "").split("."))]
-            names = [[*base, alias.name] for alias in node.names]
+            module = ".".join([*base, *filter(None, [node.module])])
+            yield from ((module, alias.name) for alias in node.names)
         elif isinstance(node, ast.Import):
-            names = [alias.name.split(".") for alias in node.names]
-        else:
-            continue
-        yield from (n[1] for n in names if n[0] == "mecfl" and n[1:] and n[1] in MAY_IMPORT)
+            yield from ((alias.name, "") for alias in node.names)
+
+
+def own_imports(path):
+    """Each import from mecfl, as a path such as ["common", "_cost", "cell", "Cell"]."""
+    names = ([*module.split("."), name] for module, name in imports(path))
+    return [n[1:] for n in names if n[0] == "mecfl" and n[1] in MAY_IMPORT]
 
 
 @pytest.mark.parametrize("package", MAY_IMPORT)
 def test_imports_run_one_way(package):
-    found = {name for path in (ROOT / package).rglob("*.py") for name in imported_packages(path)}
+    found = {name[0] for path in (ROOT / package).rglob("*.py") for name in own_imports(path)}
     assert found == MAY_IMPORT[package]
 
 
+@pytest.mark.parametrize("package", MAY_IMPORT)
+def test_no_cycle_joins_the_folders_and_files_of_a_package(package):
+    needs = defaultdict(set)
+    for path in (ROOT / package).rglob("*.py"):
+        part = path.relative_to(ROOT / package).parts[0].removesuffix(".py")
+        needs[part] |= {name[1] for name in own_imports(path) if name[0] == package} - {part}
+    assert any(needs.values())
+    graphlib.TopologicalSorter(needs).prepare()
+
+
+def test_only_one_folder_imports_flowers_internals():
+    def is_internal(module, name):
+        if module.partition(".")[0] != "flwr":
+            return False
+        if module not in FLOWERS_PUBLIC_MODULES:
+            return True
+        if not name or f"{module}.{name}" in FLOWERS_PUBLIC_MODULES:
+            return False
+        return module == "flwr" or name not in importlib.import_module(module).__all__
+
+    users = {path.parent for path in SOURCES if any(is_internal(*one) for one in imports(path))}
+    assert users == {ROOT / "common/_flower"}
+
+
+def test_folders_are_small_and_say_what_they_are_for():
+    for folder, files in Counter(path.parent for path in SOURCES).items():
+        assert files <= 15, folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
+
+
 def test_every_other_module_is_private():
-    paths = (path for package in MAY_IMPORT for path in (ROOT / package).rglob("*.py"))
-    names = {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths}
+    names = {".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES}
     names = {f"mecfl.{name}".removesuffix(".__init__") for name in names}
     modules = [importlib.import_module(name) for name in names if "._" not in name]
     offered = {m.__name__: m.__all__ for m in modules if m.__name__.count(".") > 1}
@@ -67,9 +113,12 @@ def test_a_plan_imports_neither_torch_nor_flower(policy):
 def test_generated_code_matches_the_proto(tmp_path):
     command = ["-m", "grpc_tools.protoc", "--python_out=.", "--pyi_out=.", "--grpc_python_out=."]
     subprocess.run(
-        [sys.executable, *command, f"-Imecfl={ROOT}", "mecfl/common/_offload.proto"], check=True
+        [sys.executable, *command, f"-Imecfl={ROOT}", "mecfl/common/_protocol/offload.proto"],
+        check=True,
     )
-    made = list((tmp_path / "mecfl" / "common").iterdir())
+    made = list((tmp_path / "mecfl/common/_protocol").iterdir())
     assert len(made) == 3
     for path in made:
-        assert path.read_text() == (ROOT / "common" / path.name).read_text(), "run `make proto`"
+        assert path.read_text() == (ROOT / "common/_protocol" / path.name).read_text(), (
+            "run `make proto`"
+        )

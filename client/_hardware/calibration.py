@@ -5,9 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ...common._config import Capacitance, CpuHz, CyclesPerByte, PowerW, Section
-from ...common._encoding import text_encoding
 from ...common._errors import InputError
+from ...common._settings.schema import Capacitance, CpuHz, CyclesPerByte, PowerW, Section
+from ...common._text.encoding import text_encoding
 from .meters import MeterName
 
 

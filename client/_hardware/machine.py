@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...common._config import LINK_RANGE, PSI_RANGE, TAU_RANGE
+from ...common._cost.profile import Hardware, revised
 from ...common._errors import InputError
-from ...common._profile import Hardware, revised
+from ...common._settings.schema import LINK_RANGE, PSI_RANGE, TAU_RANGE
 from .._owner import Owner
 from .calibration import read_calibration
 from .clock import Cpufreq

@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from .._cost import Array
+from .._array import Array
 from .._errors import InputError
 from .cache import Block, Source, rows_per_block
 

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from .._config import MAX_SAMPLE_BYTES
-from .._cost import Array
+from .._array import Array
 from .._errors import InputError
 from .._files import cache_home
+from .._settings.schema import MAX_SAMPLE_BYTES
 from .dataset import BLOCK_BYTES, MAX_CLASSES, Dataset
 
 _FORMAT = 1

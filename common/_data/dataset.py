@@ -8,10 +8,10 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from .._config import MAX_SAMPLE_BYTES, Section
-from .._cost import Array
+from .._array import Array
 from .._errors import InputError
-from .._tables import column_keys
+from .._settings.schema import MAX_SAMPLE_BYTES, Section
+from .._text.tables import column_keys
 
 MAX_CLASSES = 50_000
 BLOCK_BYTES = 2**22  # how much of a data set is in memory at once

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
-from .._config import DataConfig
-from .._cost import Array
+from .._array import Array
 from .._errors import InputError
+from .._settings.schema import DataConfig
 from .cache import Block, Source, rows_per_block
 
 _SUFFIX = re.compile(r"\.(png|jpe?g|jfif|bmp|gif|tiff?|webp|p[pg]m)", re.IGNORECASE)

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._config import DataConfig
-from .._cost import Array
+from .._array import Array
 from .._errors import InputError
 from .._seeds import generator
+from .._settings.schema import DataConfig
 from .arrays import idx_sources, npz_sources
 from .cache import Source, class_order, prepared
 from .dataset import Dataset

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._config import PartitionConfig
-from .._cost import Array
+from .._array import Array
 from .._seeds import generator
+from .._settings.schema import PartitionConfig
 
 
 def partition(

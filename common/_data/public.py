@@ -12,9 +12,9 @@ from typing import Any
 
 from filelock import FileLock
 
-from .._config import DataConfig
 from .._errors import InputError
 from .._files import cache_home
+from .._settings.schema import DataConfig
 from .arrays import channels_first, idx_sources, npz_sources
 from .cache import Block, Source
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from .._config import DataConfig
 from .._errors import InputError
-from .._tables import MissingColumnError, Table, spellings
+from .._settings.schema import DataConfig
+from .._text.tables import MissingColumnError, Table, spellings
 from .cache import Block, Source, rows_per_block
 
 _log = logging.getLogger(__name__)

@@ -4,9 +4,10 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
-from ...common._config import Section
-from ...common._cost import Array, Cell
-from ...common._terms import Terms
+from ...common._array import Array
+from ...common._cost.cell import Cell
+from ...common._cost.terms import Terms
+from ...common._settings.schema import Section
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Policy(Section):
 
     @abstractmethod
     def terms(self, cell: Cell, history: History) -> Terms:
-        """This round's offer. Neither kind of share may add up to more than 1."""
+        """This round's terms. Neither kind of share may add up to more than 1."""
 
     def next_multiplier(self, cell: Cell, history: History, energy_j: Array) -> Array:
         """The multipliers for the next round, given what each device spent in this one."""

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...common._cost import Cell
-from ...common._terms import Terms
+from ...common._cost.cell import Cell
+from ...common._cost.terms import Terms
 from ._base import History, Policy, proportional
 
 __all__ = ["FedAvg"]

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ...common._config import Share
-from ...common._cost import Cell
-from ...common._terms import Terms
+from ...common._cost.cell import Cell
+from ...common._cost.terms import Terms
+from ...common._settings.schema import Share
 from ._base import History, Policy
 
 __all__ = ["Fixed"]

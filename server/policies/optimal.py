@@ -4,9 +4,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from ...common._cost import Array, Cell
-from ...common._terms import Terms
-from .._shortest_round import shortest_round, upload_load
+from ...common._array import Array
+from ...common._cost.cell import Cell
+from ...common._cost.terms import Terms
+from .._planning.shortest_round import shortest_round, upload_load
 from ._base import History, Policy
 
 __all__ = ["Optimal"]

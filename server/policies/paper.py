@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from ...common._cost import Array, Cell
-from ...common._roots import bracket_root
+from ...common._array import Array
+from ...common._cost.cell import Cell
+from ...common._cost.roots import bracket_root
+from ...common._cost.terms import Terms, balanced_offload, least_offload, starting_point
 from ...common._seeds import generator
-from ...common._terms import Terms, balanced_offload, least_offload, starting_point
 from ._base import History, Policy, proportional
 
 __all__ = ["Paper"]

@@ -11,10 +11,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...common._cost import Array
-from ...server._rows import DeviceRecord, RoundRecord
-from .._plotting import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, label, line_style
+from ...common._array import Array
+from ...server._records.rows import DeviceRecord, RoundRecord
 from .runs import Run
+from .style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, label, line_style
 
 _MOST_LINES = 6  # devices that get a line each
 MOST_BARS = 10

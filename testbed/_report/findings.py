@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...server._console import OVER_BUDGET
-from ...server._rows import COUNTED, DeviceRecord, RoundRecord
+from ...server._records.console import OVER_BUDGET
+from ...server._records.rows import COUNTED, DeviceRecord, RoundRecord
 from .runs import Run
 
 MOST_ROWS = 1000

@@ -13,8 +13,8 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
 from ...common._errors import InputError
-from ...common._join import address
-from ...server._summary import read_summary
+from ...common._protocol.join import address
+from ...server._records.summary import read_summary
 from .._web import listen, serving
 
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")

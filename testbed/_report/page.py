@@ -9,14 +9,14 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from ...common._config import user_path
-from ...common._cost import Array
+from ...common._array import Array
 from ...common._errors import InputError
 from ...common._files import write_atomically
-from .._plotting import line_style, styled
+from ...common._settings.schema import user_path
 from . import findings
 from .charts import MOST_BARS, Chart, chart, energy_by_device, lines, over_rounds, timeline
 from .runs import Run, find_runs
+from .style import line_style, styled
 
 REPORT = "report.html"
 MOST_RUNS = 200

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 import yaml
 
-from ...common._cost import Array
+from ...common._array import Array
 from ...common._errors import InputError
-from ...common._keys import flat
-from ...server._rows import DeviceRecord, RoundRecord, read_records
-from ...server._summary import FORMAT, read_summary
+from ...common._settings.keys import flat
+from ...server._records.rows import DeviceRecord, RoundRecord, read_records
+from ...server._records.summary import FORMAT, read_summary
 
 
 @dataclass(frozen=True)

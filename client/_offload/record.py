@@ -1,0 +1,85 @@
+"""The record of which samples have ever left a device.
+
+Both kinds have `edit`, which gives a mask of those samples, and saves it when its block ends.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+from flwr.app import ConfigRecord
+
+from ...common._array import Array
+from ...common._data.dataset import Dataset
+from ...common._errors import InputError
+from ...common._files import write_atomically
+from ...common._text.tables import column_keys
+
+_HEADER = b"mecfl exposure 1\n"  # then one little-endian 64-bit fingerprint for each sample
+
+
+class RunRecord:
+    """An emulated device's record, which Flower carries from message to message for one run."""
+
+    def __init__(self, state: ConfigRecord, samples: int) -> None:
+        self._state = state
+        self._samples = samples
+
+    @contextmanager
+    def edit(self) -> Iterator[Array]:
+        exposed = np.zeros(self._samples, dtype=bool)
+        if isinstance(bits := self._state.get("exposed"), bytes):
+            exposed[:] = np.unpackbits(np.frombuffer(bits, np.uint8), count=self._samples)
+        yield exposed
+        self._state["exposed"] = np.packbits(exposed).tobytes()
+
+
+class DiskRecord:
+    """A real device's record. It knows samples by content, so rows may be added or reordered."""
+
+    def __init__(self, path: Path, data: Dataset) -> None:
+        self._path = path
+        self._fingerprints = _fingerprints(data)
+
+    @contextmanager
+    def edit(self) -> Iterator[Array]:
+        try:
+            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with FileLock(self._path.with_suffix(".lock")):
+                known = self._read()
+                before = np.isin(self._fingerprints, known)
+                yield (exposed := before.copy())
+                if len(added := self._fingerprints[exposed & ~before]):
+                    content = _HEADER + known.tobytes() + added.tobytes()
+                    write_atomically(self._path, content, private=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot keep the exposure record, so nothing is sent: {error}"
+            ) from None
+
+    def _read(self) -> Array:
+        content = self._path.read_bytes() if self._path.exists() else _HEADER
+        if not content.startswith(_HEADER) or (len(content) - len(_HEADER)) % 8:
+            raise InputError(
+                f"the exposure record {self._path} is damaged or of a newer mecfl. Restore it, or "
+                "delete it to count from nothing again"
+            )
+        return np.frombuffer(content, "<u8", offset=len(_HEADER))
+
+
+def _fingerprints(data: Dataset) -> Array:
+    """A hash of each sample's features. Equal samples are told apart by their count so far."""
+    # As the owner's file has them, and never in an order that a server asks for.
+    by_name = np.argsort(column_keys(data.columns)) if data.columns else slice(None)
+    seen: Counter[int] = Counter()
+    fingerprints = np.empty(len(data), dtype="<u8")
+    for block in data.blocks():
+        for index, features in enumerate(data.x[data.rows[block]][:, by_name], block.start):
+            digest = int.from_bytes(hashlib.blake2b(features.tobytes(), digest_size=8).digest())
+            fingerprints[index] = (digest + seen[digest]) % 2**64
+            seen[digest] += 1
+    return fingerprints

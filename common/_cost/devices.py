@@ -1,0 +1,74 @@
+"""The emulated devices of a cell: read from a table, listed in the config, or drawn."""
+
+import logging
+import math
+from pathlib import Path
+
+from .._errors import InputError
+from .._seeds import generator
+from .._settings.compose import validate
+from .._settings.schema import MAX_DEVICES, CellConfig, DeviceRow
+from .._text.tables import Table
+
+_NUMBERS = ("gain_db", "cpu_ghz", "budget_j")
+
+_log = logging.getLogger(__name__)
+
+
+def device_rows(cell: CellConfig, seed: int) -> list[DeviceRow]:
+    """The cell's devices in name order, each with its number of samples."""
+    if cell.file:
+        rows = _read(cell.file)
+    elif cell.rows:
+        rows = cell.rows
+    else:
+        digits = max(2, len(str(cell.devices - 1)))
+        return [draw_row(cell, seed, f"d{index:0{digits}}") for index in range(cell.devices)]
+
+    by_name: dict[str, DeviceRow] = {}
+    for row in rows:
+        if row.name in by_name:
+            raise InputError(f"{cell.file or 'cell.rows'}: two devices are named {row.name}")
+        samples = cell.samples if row.samples is None else row.samples
+        by_name[row.name] = row.model_copy(update={"samples": samples})
+    return [by_name[name] for name in sorted(by_name)]
+
+
+def path_loss_db(distance_m: float) -> float:
+    """The 3GPP macro-cell model: 128.1 + 37.6 log10(km)."""
+    return 128.1 + 37.6 * math.log10(distance_m / 1000)
+
+
+def draw_row(cell: CellConfig, seed: int, name: str) -> DeviceRow:
+    draw = generator(seed, "cell", name)
+    cpu_ghz, budget_j = draw.uniform(*cell.cpu_ghz), draw.uniform(*cell.budget_j)
+    if cell.gain_db:
+        gain_db = draw.uniform(*cell.gain_db)
+    else:
+        inner_m, outer_m = cell.distance_m
+        distance_m = math.sqrt(draw.uniform(inner_m**2, outer_m**2))
+        gain_db = max(min(draw.normal(-path_loss_db(distance_m), cell.shadowing_db), 0), -300)
+    return DeviceRow(
+        name=name, gain_db=gain_db, cpu_ghz=cpu_ghz, budget_j=budget_j, samples=cell.samples
+    )
+
+
+def _read(path: Path) -> list[DeviceRow]:
+    table = Table(path, ["name", *_NUMBERS], lambda key: key in (*_NUMBERS, "samples"))
+    if unused := [key for key in table.columns if key not in DeviceRow.model_fields]:
+        _log.warning("%s: mecfl does not use the column %s", path, ", ".join(unused))
+    rows: list[DeviceRow] = []
+    for line, cells in table.rows():
+        if len(rows) == MAX_DEVICES:
+            raise InputError(f"{path}: a cell has at most {MAX_DEVICES} devices")
+        if not cells["name"]:
+            raise table.error(line, "name", "the value is missing")
+        values = {
+            key: table.number(line, key, cells[key], whole=key == "samples")
+            for key in table.numeric
+        }
+        prefix = f"{path}, line {line}, column "
+        rows.append(validate(DeviceRow, {"name": cells["name"], **values}, prefix))
+    if not rows:
+        raise InputError(f"{path} has no devices; add one row for each")
+    return rows

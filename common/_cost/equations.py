@@ -1,0 +1,70 @@
+"""The paper's model of time and energy, over arrays with one entry per device.
+
+    D    a device's bytes          R      its rate with the whole band, bit/s
+    W    the model's bytes         G      its clock, Hz
+    tau  cycles a byte             p      its transmit power, W
+    psi  capacitance               E      its budget for a round, J
+
+The paper counts data in bytes and rates in bit/s, hence the factors of 8.
+"""
+
+import numpy as np
+
+from .._array import Array, divide
+from .cell import Cell
+
+
+def kept_cycles(cell: Cell, offloaded: Array) -> Array:
+    """(1 - delta) D tau, for `offloaded` = delta times the device's samples."""
+    return (cell.samples - offloaded) * cell.cycles_per_sample
+
+
+def sent(cell: Cell, offloaded: Array) -> Array:
+    """The offloaded samples that the edge does not hold yet. Only these cost airtime."""
+    return np.maximum(offloaded - cell.held, 0)
+
+
+def train_s(cell: Cell, offloaded: Array, gamma: Array) -> Array:
+    """(1 - delta) D tau / (gamma G), the first term of equation 4."""
+    return divide(kept_cycles(cell, offloaded), gamma * cell.cpu_hz)
+
+
+def upload_s(cell: Cell, upload_share: Array | float) -> Array:
+    """8 W / (share R), the second term of equation 4."""
+    return divide(cell.model_airtime_s, upload_share)
+
+
+def offload_s(cell: Cell, offloaded: Array, offload_share: Array) -> Array:
+    """8 delta D / (share R), the first term of equation 7."""
+    return divide(sent(cell, offloaded) * cell.sample_airtime_s, offload_share)
+
+
+def charged_hz(cell: Cell, gamma: Array | float) -> Array:
+    """gamma G, but no less than the lowest clock: below it a device pauses, which saves nothing."""
+    return np.maximum(gamma * cell.cpu_hz, cell.min_hz)
+
+
+def train_j(cell: Cell, offloaded: Array, gamma: Array | float) -> Array:
+    """psi (1 - delta) D tau (gamma G)^2, the first term of equation 5."""
+    return cell.capacitance * kept_cycles(cell, offloaded) * charged_hz(cell, gamma) ** 2
+
+
+def most_cycles(cell: Cell, time_s: Array, energy_j: Array) -> Array:
+    """min(G t, cbrt(energy t^2 / psi)): equations 4 and 5 solved for the work that fits in both."""
+    return np.minimum(cell.cpu_hz * time_s, np.cbrt(energy_j * time_s**2 / cell.capacitance))
+
+
+def radio_j(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array) -> Array:
+    """p times the airtime of both transfers: the rest of equation 5, and equation 8."""
+    airtime_s = upload_s(cell, upload_share) + offload_s(cell, offloaded, offload_share)
+    return cell.tx_power_w * airtime_s
+
+
+def spare_j(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array) -> Array:
+    """E - radio energy, but at least 0: what the budget, equation 11, leaves for training."""
+    return np.maximum(cell.budget_j - radio_j(cell, offloaded, offload_share, upload_share), 0)
+
+
+def round_s(local_s: Array, offloads_s: Array, edge_train_s: float) -> float:
+    """Equations 7 and 10: the slowest device, or the last offload and then edge training."""
+    return float(max(local_s.max(initial=0), offloads_s.max(initial=0) + edge_train_s))

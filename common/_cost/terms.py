@@ -1,0 +1,156 @@
+"""The terms that the server gives a device for a round, and the paper's formulas for its answer.
+
+The device evaluates the formulas. They are here because a policy uses them to predict answers.
+"""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from .._array import Array, divide
+from . import equations as cost
+from .cell import Cell
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a policy decides. Each field is one number for all devices, or an array with one each.
+
+    NaN means "not given". A device with `deadline_s` offloads the least, and runs the slowest,
+    that meets it within budget. Any other starts from `delta`, runs at `gamma` or else as fast
+    as its budget allows, and then, given `others_load_s`, rebalances delta as the paper does.
+    """
+
+    offload_share: Array | float
+    upload_share: Array | float  # 0 leaves the device out of the round
+    delta: Array | float = 0.0
+    gamma: Array | float = math.nan
+    others_load_s: Array | float = math.nan  # edge training time for the other devices' samples
+    deadline_s: Array | float = math.nan
+    lower_bound_s: float | None = None  # recorded beside the round time; not sent
+
+
+@dataclass(frozen=True)
+class TermArrays:
+    """`Terms` after they are checked, with an entry for each device in every field."""
+
+    offload_share: Array
+    upload_share: Array
+    delta: Array
+    gamma: Array
+    others_load_s: Array
+    deadline_s: Array
+
+    def select(self, which: Array) -> Self:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
+
+def best_response(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
+    """Lines 11 and 12 of Algorithm 1: gamma first, then delta, in whole samples."""
+    shares = terms.offload_share, terms.upload_share
+    offloaded, gamma = starting_point(cell, terms.delta, terms.gamma, *shares)
+    rebalances = ~np.isnan(terms.others_load_s)
+    if rebalances.any():
+        best = balanced_offload(cell, gamma, *shares, terms.others_load_s, cell.edge_s_per_sample)
+        offloaded = np.where(rebalances, np.rint(best), offloaded)
+    return np.maximum(offloaded, least_offload(cell, *shares)), gamma
+
+
+def can_upload(cell: Cell, upload_share: Array | float) -> Array:
+    """Whether the model's upload leaves any of the budget. If not, the device sits out."""
+    return cell.tx_power_w * cost.upload_s(cell, upload_share) < cell.budget_j
+
+
+def affordable_gamma(
+    cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array
+) -> Array:
+    """Equation 19: sqrt((E - radio energy) / (psi (1 - delta) D tau G^2)), at most 1.
+
+    It is 0 where the radio alone uses the budget up, and otherwise 1 with nothing to train.
+    It is never below a real device's lowest clock.
+    """
+    spare_j = cost.spare_j(cell, offloaded, offload_share, upload_share)
+    gamma = np.sqrt(divide(spare_j, cost.train_j(cell, offloaded, 1.0)))
+    return np.clip(gamma, cell.min_hz / cell.cpu_hz, 1)
+
+
+def least_offload(cell: Cell, offload_share: Array, upload_share: Array | float) -> Array:
+    """The samples that must go for the rest to fit the budget at the device's lowest clock.
+
+    It stops at the cap, and wherever sending costs more than training or than is left.
+    """
+    if not cell.min_hz.any():
+        return np.zeros(len(cell))
+    each_j = _cheapest_sample_j(cell)
+    send_j = cell.tx_power_w * divide(cell.sample_airtime_s, offload_share)
+    spare_j = cell.budget_j - cell.tx_power_w * cost.upload_s(cell, upload_share)
+    over_j = np.maximum(cell.samples * each_j - spare_j, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        free = np.fmin(np.ceil(over_j / each_j), cell.held)
+        paid = np.ceil(np.maximum(over_j - free * each_j, 0) / (each_j - send_j))
+        paid = np.where(send_j < each_j, np.fmin(paid, np.ceil(spare_j / send_j) - 1), 0)
+    least = np.where((over_j > 0) & (each_j > 0), free + np.maximum(paid, 0), 0)
+    return np.minimum(least, offload_limit(cell, offload_share))
+
+
+def unaffordable(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Array) -> Array:
+    """The kept samples that do not fit the budget even at the lowest clock, and are skipped."""
+    if not cell.min_hz.any():
+        return np.zeros(len(cell))
+    spare_j = cost.spare_j(cell, offloaded, offload_share, upload_share)
+    fit = np.floor(divide(spare_j, _cheapest_sample_j(cell)) * (1 - 1e-12))
+    return np.where(cell.min_hz > 0, np.maximum(cell.samples - offloaded - fit, 0), 0)
+
+
+def _cheapest_sample_j(cell: Cell) -> Array:
+    return cell.capacitance * cell.cycles_per_sample * cell.min_hz**2
+
+
+def starting_point(
+    cell: Cell, delta: Array, gamma: Array, offload_share: Array, upload_share: Array
+) -> tuple[Array, Array]:
+    """The whole samples and the gamma that follow from a given delta, within the cap.
+
+    A device that chooses its own gamma, and cannot pay for that offload, sends nothing.
+    """
+    offloaded = np.minimum(np.rint(delta * cell.samples), offload_limit(cell, offload_share))
+    chooses = np.isnan(gamma)
+    too_dear = cost.radio_j(cell, offloaded, offload_share, upload_share) >= cell.budget_j
+    offloaded = np.where(chooses & too_dear, np.minimum(offloaded, cell.held), offloaded)
+    fastest = affordable_gamma(cell, offloaded, offload_share, upload_share)
+    return offloaded, np.where(chooses, fastest, gamma)
+
+
+def offload_limit(cell: Cell, offload_share: Array) -> Array:
+    """The most samples that a device can leave to the edge: without band, those already there."""
+    return np.where(offload_share > 0, cell.max_offload, np.minimum(cell.held, cell.max_offload))
+
+
+def balanced_offload(
+    cell: Cell,
+    gamma: Array,
+    offload_share: Array,
+    upload_share: Array,
+    load_s: Array | float,
+    own_s_per_sample: float,
+) -> Array:
+    """Equation 32, in samples: the offload at which local and edge work end together.
+
+        (1 - delta) D tau / (gamma G) + upload  =  offload(delta) + load + delta D tau / G_edge
+
+    `load_s` leaves out the device's own samples, which add `own_s_per_sample` each. To pass the
+    whole load instead, set that to 0.
+    """
+    local_s = divide(cell.cycles_per_sample, gamma * cell.cpu_hz)
+    air_s = divide(cell.sample_airtime_s, offload_share)
+    with np.errstate(invalid="ignore"):  # no band or no gamma gives NaN, which counts as 0
+        lead_s = cell.samples * local_s + cost.upload_s(cell, upload_share) - load_s
+        within_held = lead_s / (local_s + own_s_per_sample)
+        beyond_held = (lead_s + cell.held * air_s) / (local_s + own_s_per_sample + air_s)
+    offloaded = np.nan_to_num(np.fmin(within_held, beyond_held))
+    # The equation knows no budget. Sending may take half of it, so that gamma can fit the rest.
+    spare_s = np.maximum(cell.budget_j / cell.tx_power_w - cost.upload_s(cell, upload_share), 0)
+    payable = cell.held + np.floor(spare_s / 2 / air_s)
+    return np.clip(offloaded, 0, np.minimum(offload_limit(cell, offload_share), payable))

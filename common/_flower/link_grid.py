@@ -1,0 +1,121 @@
+"""A Grid that works on SuperLink's state directly."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from flwr.app import Error, Message
+from flwr.app.message import remove_content_from_message
+from flwr.common.constant import NOOP_FLWR_AID, ErrorCode
+from flwr.proto.node_pb2 import NodeInfo
+from flwr.supercore.constant import NOOP_FEDERATION_ID, TaskType
+from flwr.supercore.fab import Fab
+from flwr.supercore.inflatable.inflatable_object import (
+    get_all_nested_objects,
+    get_object_tree,
+    iterate_object_tree,
+    no_object_id_recompute,
+)
+from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
+from flwr.supercore.object_store import NoObjectInStoreError
+
+from ... import __version__
+from .grid import OwnGrid
+from .link_state import LinkState
+from .messages import set_id
+
+
+@dataclass(frozen=True)
+class _Sent:
+    header: Message
+    since: str  # when its node came online
+
+
+class LinkGrid(OwnGrid):
+    """It lets the ServerApp share SuperLink's process, so that no control route need be served."""
+
+    def __init__(self, state: LinkState, bundle: bytes, on_mail: Callable[[int], None]) -> None:
+        bundle_hash = state.store_fab(Fab("", bundle, {}))  # only a stock SuperNode fetches it
+        run_id = state.create_run(
+            "mecfl/mecfl",
+            __version__,
+            bundle_hash,
+            {},
+            NOOP_FEDERATION_ID,
+            None,
+            NOOP_FLWR_AID,
+            TaskType.SERVER_APP,
+        )
+        task_id = state.get_run_info(run_ids=[run_id])[0].primary_task_id or 0
+        state.claim_task(task_id)
+        state.activate_task(task_id)
+        state.task_token_store.clear()  # the token's expiry would end the run
+        super().__init__(run_id, task_id)
+        self._state = state
+        self._on_mail = on_mail
+        self._sent: dict[str, _Sent] = {}
+
+    def get_node_ids(self) -> list[int]:
+        return list(self._state.get_nodes(self.run.run_id))
+
+    def get_nodes(self) -> Iterable[NodeInfo]:
+        return [self._state.nodes[node_id] for node_id in self.get_node_ids()]
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        state, ids = self._state, []
+        with no_object_id_recompute():
+            for message in messages:
+                set_id(message, message_id := message.object_id)
+                node_id, objects = message.metadata.dst_node_id, get_all_nested_objects(message)
+                tree = get_object_tree(message)
+                for object_id in state.object_store.preregister(self.run.run_id, tree):
+                    state.object_store.put(object_id, objects[object_id].deflate())
+                header = remove_content_from_message(message)
+                self._sent[message_id] = _Sent(header, state.nodes[node_id].last_activated_at)
+                state.most_objects[message_id] = len(list(iterate_object_tree(tree))) + 2
+                state.store_message_ins(header)
+                self._on_mail(node_id)
+                ids.append(message_id)
+        return ids
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        """The replies that are complete. One that is half pushed holds nothing up."""
+        online = {node.node_id: node.last_activated_at for node in self.get_nodes()}
+        replies = []
+        for message_id in message_ids:
+            sent = self._sent[message_id]
+            reply = self._reply(sent.header)
+            if not reply and online.get(sent.header.metadata.dst_node_id) != sent.since:
+                gone = Error(ErrorCode.NODE_UNAVAILABLE, "it has gone offline or restarted")
+                reply = Message(gone, reply_to=sent.header)
+            if reply:
+                replies.append(reply)
+                self.withdraw([message_id])
+        return replies
+
+    def withdraw(self, message_ids: Iterable[str]) -> None:
+        for message_id in message_ids:
+            del self._sent[message_id]
+            self._state.discard(message_id)
+
+    def _reply(self, question: Message) -> Message | None:
+        store = self._state.object_store
+        reply_id = self._state.message_ins_id_to_message_res_id.get(question.metadata.message_id)
+        if reply_id is None:
+            return None
+        try:
+            ids = [tree.object_id for tree in iterate_object_tree(store.get_object_tree(reply_id))]
+        except NoObjectInStoreError:
+            return None
+        contents = {object_id: store.get(object_id) or b"" for object_id in ids}
+        if not all(contents.values()):
+            return None
+        try:
+            reply = inflate_object_from_contents(reply_id, contents)
+            assert isinstance(reply, Message)
+            # The sender wrote the metadata inside. The question's says who that really was.
+            if reply.has_error():
+                return Message(reply.error, reply_to=question)
+            return Message(reply.content, reply_to=question)
+        except Exception:  # Flower's decoders raise whatever the bytes lead them to
+            garbled = Error(ErrorCode.UNKNOWN, "its reply cannot be decoded")
+            return Message(garbled, reply_to=question)

@@ -1,0 +1,97 @@
+"""The models that settings can name."""
+
+import inspect
+import math
+
+import torch
+from torch import Tensor, nn
+
+from .._errors import InputError
+from .._settings.schema import MAX_MODEL_BYTES, ModelConfig
+from .._settings.targets import import_target
+
+
+class Logistic(nn.Linear):
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(x.flatten(1))
+
+
+def build_model(config: ModelConfig, shape: tuple[int, ...], classes: int) -> nn.Module:
+    """A model with fresh weights that maps a batch of this shape to one score for each class."""
+    features = math.prod(shape)
+    if config.name == "custom":
+        return _custom(config, shape, classes)
+    if config.name == "logistic":
+        check_size(features * classes)
+        return Logistic(features, classes)
+    if config.name == "mlp":
+        check_size((features + classes) * config.hidden)
+        hidden = nn.Linear(features, config.hidden)
+        return nn.Sequential(nn.Flatten(), hidden, nn.ReLU(), nn.Linear(config.hidden, classes))
+    if len(shape) != 3:
+        raise InputError(
+            f"model={config.name} needs images, but a sample has the shape {shape}; "
+            "use model=logistic or model=mlp"
+        )
+    return _cnn(shape, classes) if config.name == "cnn" else _torchvision(config.arch, classes)
+
+
+def check_size(weights: int) -> None:
+    if 4 * weights > MAX_MODEL_BYTES:
+        raise InputError(
+            f"the model has {4 * weights:,} bytes of weights; the limit is {MAX_MODEL_BYTES:,}"
+        )
+
+
+def _cnn(shape: tuple[int, ...], classes: int) -> nn.Module:
+    features = 16 * math.ceil(shape[1] / 4) * math.ceil(shape[2] / 4)
+    check_size(features * classes)
+    return nn.Sequential(
+        nn.Conv2d(shape[0], 8, 5, padding=2),
+        nn.ReLU(),
+        nn.MaxPool2d(2, ceil_mode=True),
+        nn.Conv2d(8, 16, 5, padding=2),
+        nn.ReLU(),
+        nn.MaxPool2d(2, ceil_mode=True),
+        nn.Flatten(),
+        nn.Linear(features, classes),
+    )
+
+
+def _torchvision(arch: str, classes: int) -> nn.Module:
+    try:
+        from torchvision import models
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"torchvision does not load ({error}); match it to torch {torch.__version__}"
+        ) from None
+    # The other families of torchvision download a backbone.
+    if arch not in (choices := models.list_models(module=models)):
+        raise InputError(f"model.arch={arch}: must be one of {', '.join(choices)}")
+    model: nn.Module = models.get_model(arch, weights=None, num_classes=classes)
+    model.register_forward_pre_hook(_grey_as_colour)
+    return model
+
+
+def _grey_as_colour(_: nn.Module, inputs: tuple[Tensor]) -> tuple[Tensor]:
+    return (inputs[0].expand(-1, 3, -1, -1),)
+
+
+def _custom(config: ModelConfig, shape: tuple[int, ...], classes: int) -> nn.Module:
+    if not config.target:
+        raise InputError(
+            "the run uses a model of the user's own, and a device imports only what its owner "
+            "names: add model._target_=module.Class"
+        )
+    make = import_target("model", config.target)
+    known = {"input_shape": shape, "in_features": math.prod(shape), "num_classes": classes}
+    try:
+        wanted = {key: known[key] for key in inspect.signature(make).parameters if key in known}
+        model = make(**wanted | config.args)
+    except Exception as error:  # a user's class can fail in any way
+        raise InputError(
+            f"model._target_={config.target}: {error}. Give its arguments as +model.NAME=VALUE"
+        ) from None
+    if not isinstance(model, nn.Module):
+        raise InputError(f"model._target_={config.target}: must make an nn.Module")
+    return model

@@ -1,0 +1,1 @@
+"""What devices and the server exchange: messages, offloaded samples and join files."""

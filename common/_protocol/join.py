@@ -1,0 +1,56 @@
+"""The join file: where the server is, how to recognise it, and the device's own key.
+
+It is TOML with PEM blocks inside, so a stock SuperNode can read it as its certificate and key.
+"""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field
+
+from .._errors import InputError
+from .._settings.compose import validate
+from .._settings.schema import Port, Section
+from .._text.encoding import text_encoding
+
+FORMAT = 1
+NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"  # it also names files
+# Every server's certificate has this name too. The side channel asks for it, and so needs no new
+# certificate when an invitation adds a host. The authority signs no other server.
+SERVER_NAME = "mecfl.invalid"
+NOT_INVITED = "this key has no invitation, or it was revoked"  # the server's answer
+_MOST_BYTES = 2**16
+
+
+class Join(Section):
+    name: Annotated[str, Field(pattern=NAME_PATTERN)]
+    host: Annotated[str, Field(pattern=r"^[A-Za-z0-9._:-]{1,253}$")]
+    port: Port
+    authority: str
+    key: str
+
+    def text(self) -> str:
+        return (
+            "# Lets one device into a mecfl server. Keep it secret: it holds the device's key.\n"
+            f'format = {FORMAT}\nname = "{self.name}"\nhost = "{self.host}"\nport = {self.port}\n'
+            f'authority = """\n{self.authority}"""\nkey = """\n{self.key}"""\n'
+        )
+
+
+def address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def read_join(path: Path) -> Join:
+    again = "Make one on the server with `mecfl invite NAME host=HOST`, and copy it whole"
+    try:
+        with path.open(encoding=text_encoding(path)) as file:
+            values = tomllib.loads(file.read(_MOST_BYTES))
+        if (found := values.pop("format", None)) == FORMAT:
+            return validate(Join, values)
+    except (InputError, ValueError) as error:
+        raise InputError(f"{path} is not a join file ({error}). {again}") from None
+    if isinstance(found, int) and found > FORMAT:
+        raise InputError(f"{path} is of a newer mecfl (format {found}); upgrade this device")
+    raise InputError(f"{path} is not a join file. {again}")

@@ -1,0 +1,156 @@
+"""From Hydra overrides to a checked config, with one plain line for whatever is wrong."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import hydra
+import yaml
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
+from hydra.errors import HydraException, MissingConfigException
+from hydra.plugins.config_source import ConfigResult
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pydantic import BaseModel, ValidationError
+
+from .._errors import InputError
+from .._text.encoding import text_encoding
+from .clashes import user_file_wins
+from .keys import CONF, GROUPS, unknown_key
+
+MAX_SWEEP = 10_000
+_TEXT_KEY = re.compile(r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host)")
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+def compose(
+    overrides: Sequence[str], name: str = "mecfl", config_dir: Path | None = None
+) -> dict[str, Any]:
+    """The config `name` with its overrides applied and its interpolations resolved."""
+    for override in map(_parse, overrides):
+        if override.is_sweep_override():
+            raise InputError(
+                f"{override.input_line}: several values need -m, which runs each of them. "
+                "Write a list as key=[a,b], and one value with a comma as key=\"'a,b'\""
+            )
+    try:
+        return _compose(overrides, name, config_dir)
+    except MissingConfigException as error:
+        group, _, choice = (error.missing_cfg_file or "").rpartition("/")
+        if not group:
+            raise InputError(
+                f"there is no {choice}.yaml; give its folder as --config-dir"
+            ) from None
+        choices = ", ".join(error.options or [])
+        raise InputError(
+            f"{group}={choice}: must be one of {choices}, or a file of yours in --config-dir"
+        ) from None
+    except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
+        if typo := re.match(r"Could not override '([^']+)'", str(error)):
+            choices_made = [o for o in overrides if o.partition("=")[0] in GROUPS]
+            known = _compose(choices_made, name, config_dir)
+            raise InputError(unknown_key(typo[1], known, overrides)) from None
+        raise InputError(" ".join(str(error).split())) from None
+
+
+def sweep(overrides: Sequence[str]) -> list[list[str]]:
+    """One list of overrides for each combination of swept values."""
+    choices, runs = [], 1
+    for override in map(_parse, overrides):
+        if not override.is_sweep_override():
+            choices.append([override.input_line or ""])
+            continue
+        if not override.is_discrete_sweep() or override.value_type.name == "GLOB_CHOICE_SWEEP":  # type: ignore[union-attr]
+            raise InputError(f"{override.input_line}: sweep over a,b,c or range(start,stop)")
+        try:
+            values = list(itertools.islice(override.sweep_string_iterator(), MAX_SWEEP + 1))
+        except ValueError as error:
+            raise InputError(f"{override.input_line}: {error}") from None
+        if not 0 < (runs := runs * len(values)) <= MAX_SWEEP:
+            raise InputError(f"{override.input_line}: a sweep has 1 to {MAX_SWEEP} runs")
+        choices.append([f"{override.get_key_element()}={value}" for value in values])
+    return [list(combination) for combination in itertools.product(*choices)]
+
+
+def validate(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
+    """`values` as a `schema`, or an error that names the first wrong key."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        parts = [str(part) for part in first["loc"] if "[" not in str(part)]
+        key = prefix + re.sub(r"\.[01]$", "", ".".join(parts))
+        rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if first["type"] == "missing":
+            raise InputError(f"{key} is missing") from None
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"{key} is not a setting; remove it or fix its spelling") from None
+        if isinstance(first["input"], dict):
+            raise InputError(f"{key}: {rule}" if key not in rule else rule) from None
+        shown = "null" if first["input"] is None else str(first["input"])[:60]
+        shown = shown if shown.isprintable() else repr(shown)
+        raise InputError(f"{key}={shown}: {rule}") from None
+
+
+def _parse(line: str) -> Override:
+    """Hydra's grammar refuses many characters that paths have. Such a value is taken as text."""
+    key, equals, value = line.partition("=")
+    quoted = "{}='{}'".format(key, value.replace("'", "\\'"))
+    if _TEXT_KEY.fullmatch(key) and re.fullmatch(r"[\d_.eE+-]+", value):
+        line = quoted  # the folder 0.10 is not the number 0.1
+    for attempt in [line, quoted] if equals and not value.startswith(("[", "{")) else [line]:
+        try:
+            return OverridesParser.create().parse_override(attempt)
+        except HydraException:
+            continue
+    raise InputError(
+        f"{line}: write a setting as key=value, and a list as key=[a,b], with no spaces"
+    )
+
+
+def _compose(overrides: Sequence[str], name: str, config_dir: Path | None) -> dict[str, Any]:
+    lines = [_parse(line).input_line or "" for line in overrides]
+    with _search_path(config_dir):
+        config = hydra.compose(name, lines)
+    values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return cast(dict[str, Any], values)
+
+
+class _UserFolder(FileConfigSource):
+    """The folder of --config-dir. Hydra's own source for folders reads UTF-8 only."""
+
+    def is_config(self, config_path: str) -> bool:
+        """Hydra asks this source first, so the answer decides whose file is used."""
+        name = self._normalize_file_name(config_path)
+        if not super().is_config(config_path):
+            return False
+        return user_file_wins(Path(self.path, name), name)
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text = path.read_text(encoding=text_encoding(path), errors="replace")
+        try:
+            config = OmegaConf.create(text)
+        except (yaml.YAMLError, AssertionError) as error:
+            problem = str(error).replace('in "<unicode string>", ', "at ") or "it has no keys"
+            raise InputError(f"{path} is not valid YAML: {' '.join(problem.split())}") from None
+        return ConfigResult(self.provider, self.full_path(), config, self._get_header_dict(text))
+
+
+@contextmanager
+def _search_path(config_dir: Path | None) -> Iterator[None]:
+    if config_dir and not config_dir.is_dir():
+        raise InputError(f"--config-dir {config_dir}: there is no such folder")
+    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        if config_dir:
+            source = _UserFolder("user", f"file://{config_dir.absolute()}")
+            sources = GlobalHydra.instance().config_loader().get_sources()
+            sources.insert([each.provider for each in sources].index("main"), source)
+        yield

@@ -1,0 +1,146 @@
+"""Builds the server of a run from its parts, and takes it down again."""
+
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+
+from flwr.serverapp import Grid
+
+from ..common._array import Array
+from ..common._cost.profile import Workload
+from ..common._data.dataset import CLIP, Spec
+from ..common._errors import RunError
+from ..common._protocol.join import SERVER_NAME
+from ..common._protocol.messages import Emulation, Job
+from ..common._settings.schema import Config, ModelConfig
+from ._devices.emulated import EmulatedRoster
+from ._devices.networked import NetworkRoster
+from ._devices.replies import DIVERGED
+from ._devices.roster import Roster
+from ._edge.intake import Intake
+from ._edge.side_channel import Endpoint, side_channel
+from ._edge.training import Edge
+from ._inputs import Inputs
+from ._profiler import Profiler
+from ._records.checkpoint import State
+from ._records.member import Member
+from ._records.run_folder import RunFolder
+from ._scheduler import Scheduler
+from ._setup import Setup
+from ._stopping import stop_reason
+from ._strategy import OffloadStrategy
+
+_DIVERGED_AT = 1000  # times the first loss
+
+
+@dataclass(frozen=True)
+class Server:
+    """What the loop of rounds works with."""
+
+    config: Config
+    strategy: OffloadStrategy
+    folder: RunFolder
+    weights: Array  # to start from
+    _inputs: Inputs
+    _members: dict[str, Member]
+    _most_loss: float
+
+    def test(self, weights: Array) -> tuple[float, float]:
+        """The loss and the accuracy on the test set."""
+        loss, accuracy = self._inputs.learner.evaluate(weights, self._inputs.test)
+        if not loss < self._most_loss:
+            raise RunError(DIVERGED)
+        return loss, accuracy
+
+    def checkpoint(self, weights: Array) -> State:
+        return State(self._inputs.learner.save(weights), self._members, self._inputs.fingerprint)
+
+
+@contextmanager
+def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> Iterator[Server]:
+    """A server whose devices have joined. They are real if it has a TLS `identity`."""
+    inputs = Inputs.for_run(setup, path, emulated=not identity)
+    config, learner = inputs.config, inputs.learner
+    with RunFolder(path, "server" if identity else "run") as folder, ExitStack() as stack:
+        scheduler, weights = Scheduler(config, setup.policy, setup.channel), learner.initial_weights
+        most_loss = _DIVERGED_AT * max(learner.evaluate(weights, inputs.test)[0], 1)
+        if saved := folder.saved:
+            scheduler.members |= saved.members
+            weights = learner.restore(saved.model)
+        folder.describe(config, _model_card(inputs.spec))
+
+        intake = Intake(inputs.spec, keep=bool(config.offload.reuse))
+        at = _endpoint(config, identity)
+        port = stack.enter_context(side_channel(intake, at))
+        edge = stack.enter_context(closing(Edge(intake, learner, setup.policy, config.seed)))
+        roster: Roster
+        if identity:
+            job = _job(inputs, port, emulation=None)
+            roster = NetworkRoster(config, setup.rows, scheduler.members, job, intake)
+        else:
+            job, past = _job(inputs, port, _emulation(config, at)), folder.offloads()
+            roster = EmulatedRoster(config, setup.rows, scheduler.members, job, intake, past)
+        stack.push(lambda failure, *_: _end_run(roster, grid, failure))
+        profiler = Profiler(config, scheduler, learner, inputs.test)
+        strategy = OffloadStrategy(scheduler, roster, edge, profiler, len(weights))
+
+        if not stop_reason(folder.rounds, config):
+            roster.gather(grid)
+        yield Server(config, strategy, folder, weights, inputs, scheduler.members, most_loss)
+
+
+def _endpoint(config: Config, identity: Path | None) -> Endpoint:
+    if identity:
+        return Endpoint(config.server.host, config.server.offload_port, identity.read_bytes())
+    if config.runtime.host is None:
+        return Endpoint("127.0.0.1")
+    from ._devices import certificates
+
+    # Samples cross a Ray cluster's network, so they get TLS from an authority of this run's own.
+    authority = certificates.new_authority()
+    made = certificates.new_identity(authority, [SERVER_NAME])
+    return Endpoint(config.runtime.host, 0, made, certificates.public_part(authority))
+
+
+def _emulation(config: Config, at: Endpoint) -> Emulation:
+    return Emulation(
+        data=config.data,
+        model=config.model,
+        host=at.host,
+        authority=at.authority,
+        torch_device=config.cell.torch_device,
+    )
+
+
+def _job(inputs: Inputs, port: int, emulation: Emulation | None) -> Job:
+    config, learner = inputs.config, inputs.learner
+    return Job(
+        seed=config.seed,
+        workload=Workload.of(config),
+        train=config.train,
+        spec=inputs.spec,
+        model=ModelConfig(name="custom") if config.model.target else config.model,
+        layout=learner.layout,
+        weights=len(learner.initial_weights),
+        public_data=config.data.name if config.data.is_public else None,
+        partition=config.partition,
+        quotas=[(quota, len(list(rows))) for quota, rows in groupby(inputs.setup.quotas)],
+        max_exposure=config.offload.max_exposure,
+        reuse=bool(config.offload.reuse),
+        pace=config.pace,
+        offload_port=port,
+        emulation=emulation,
+    )
+
+
+def _end_run(roster: Roster, grid: Grid, failure: type[BaseException] | None) -> None:
+    if failure is not KeyboardInterrupt:  # devices then wait for the run to be resumed
+        roster.farewell(grid, succeeded=failure is None)
+
+
+def _model_card(spec: Spec) -> str:
+    """The content of model.json: what one needs beside model.pt to predict with it."""
+    return json.dumps({"format": 1, **spec.model_dump(), "clip": CLIP}, ensure_ascii=False) + "\n"

@@ -1,0 +1,1 @@
+"""Who is in the run, their keys, and the checks on their replies."""

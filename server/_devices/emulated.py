@@ -1,0 +1,80 @@
+"""The roster of an emulation. Its devices never leave, so any real fault ends the run."""
+
+import time
+from collections.abc import Sequence
+
+from flwr.serverapp import Grid
+
+from ...common._array import Array
+from ...common._cost.profile import Profile
+from ...common._errors import RunError
+from ...common._protocol.messages import Job
+from ...common._settings.schema import Config, DeviceRow
+from .._edge.intake import Intake
+from .._records.allocation import Allocation
+from .._records.member import Member
+from .replies import DIVERGED, Update, is_sound
+from .roster import Presence, Roster
+
+_REGISTER_S = 30  # a simulation's nodes all register when it starts
+
+
+class EmulatedRoster(Roster):
+    def __init__(
+        self,
+        config: Config,
+        rows: list[DeviceRow],
+        members: dict[str, Member],
+        job: Job,
+        intake: Intake,
+        past: dict[str, list[tuple[int, int]]],
+    ) -> None:
+        super().__init__(config, rows, members, job, intake)
+        self._past = past
+        self._quiet = True
+
+    def gather(self, grid: Grid) -> None:
+        wanted, started = len(self._rows), time.monotonic()
+        while not self._wait(grid, self._present, wanted, 1):  # loading data may take long
+            if len(self._nodes) < wanted and time.monotonic() - started > _REGISTER_S:
+                raise RunError(
+                    f"the cell has {wanted} devices but Flower simulates fewer; "
+                    f'add --federation-config "num-supernodes={wanted}"'
+                )
+
+    def begin_round(self, grid: Grid) -> set[str]:
+        return set()
+
+    def timeouts_s(self, allocation: Allocation) -> tuple[None, None]:
+        """Only modelled time is held to the deadline, so that a seed gives one result."""
+        return None, None
+
+    def usable_edge_model(
+        self, allocation: Allocation, edge: Array, updates: Sequence[Update]
+    ) -> Array:
+        if not is_sound(edge) or any(update.diverged for update in updates):
+            raise RunError(DIVERGED)
+        return edge
+
+    def farewell(self, grid: Grid, succeeded: bool) -> None:
+        """Emulated devices end with the run."""
+
+    def _online(self, grid: Grid) -> dict[str, Presence]:
+        """Nodes have no names here. Once all have registered, they take the rows' in order."""
+        nodes = sorted(grid.get_node_ids())
+        if len(nodes) < len(self._rows):
+            return {}
+        return {name: (node, "") for name, node in zip(self._row_index, nodes, strict=False)}
+
+    def _admit(self, profile: Profile) -> Profile:
+        return profile
+
+    def _past_offloads(self, name: str) -> list[tuple[int, int]]:
+        return self._past.get(name, [])
+
+    def _on_refusal(self, name: str, reason: str) -> None:
+        raise RunError(f"{name} cannot start: {reason}")
+
+    def _on_fault(self, name: str, round_: int, status: str, note: str) -> None:
+        if status in ("failed", "lost"):
+            raise RunError(f"{name} failed: {note}")

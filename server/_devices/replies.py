@@ -1,0 +1,104 @@
+"""Checks a device's reply and upload, neither of which is trusted, and says what it did."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from flwr.app import Message
+
+from ...common._array import Array
+from ...common._cost.profile import Profile
+from ...common._flower.messages import NODE_UNAVAILABLE
+from ...common._protocol import messages
+from ...common._protocol.messages import BadMessageError, Instruction, Report
+from .._edge.intake import Ticket
+from .._records.allocation import Outcome
+from .._records.console import printable
+
+DIVERGED = "training diverged, and model.pt is the last good model; lower train.lr"
+_NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
+_GONE = (NODE_UNAVAILABLE, messages.NOT_WELCOMED)
+
+
+@dataclass(frozen=True)
+class Update:
+    """What the server takes from one device's reply."""
+
+    outcome: Outcome
+    profile: Profile
+    weights: Array | None = None
+    diverged: bool = False
+
+
+def read_reply(
+    reply: Message | None,
+    instruction: Instruction,
+    ticket: Ticket,
+    profile: Profile,
+    weight_count: int,
+) -> Update:
+    """`profile` is the device's from before the round. A device without a reply is late."""
+    if reply is None:
+        return _unheard("late", "no reply by the deadline", ticket, profile)
+    if reply.has_error():
+        status = "lost" if reply.error.code in _GONE else "failed"
+        return _unheard(status, reply.error.reason or "", ticket, profile)
+    try:
+        report = messages.unpack(Report, reply.content)
+        _check(report, instruction, ticket, profile)
+        trained = report.status == "ok"
+        weights = messages.weights_in(reply.content, weight_count) if trained else None
+    except BadMessageError as error:
+        return _unheard("invalid", str(error), ticket, profile)
+    if weights is not None and not is_sound(weights):
+        return replace(_unheard("invalid", _NOT_FINITE, ticket, profile), diverged=True)
+
+    status, note = str(report.status), None
+    if report.offloaded and not ticket.delivered:
+        status, note = "offload_failed", "its samples did not arrive"
+    outcome = Outcome(
+        status,
+        offloaded=report.offloaded,
+        gamma=report.gamma,
+        delivered=ticket.delivered,
+        note=note,
+        skipped=report.skipped,
+        measured_j=report.measured_j,
+        measured_s=report.measured_s,
+    )
+    return Update(outcome, report.profile, weights)
+
+
+def is_sound(weights: Array) -> bool:
+    return bool((np.abs(weights) <= 1e8).all())
+
+
+def _check(report: Report, instruction: Instruction, ticket: Ticket, before: Profile) -> None:
+    if ticket.refusal:
+        raise BadMessageError(ticket.refusal)
+    uploaded = ticket.header.offloaded if ticket.header and ticket.delivered else report.offloaded
+    trained = report.status == "ok"
+    rules = {
+        f"it answers round {report.round}, not {instruction.round}": report.round
+        == instruction.round,
+        "it offloads more than it may": report.offloaded <= ticket.most,
+        "its reply and its upload differ in their counts": report.offloaded == uploaded,
+        "its status does not fit its decision": trained == (report.gamma is not None)
+        and (trained or not report.offloaded),
+        "it skips more samples than it kept": report.offloaded + report.skipped <= before.samples,
+        "its number of samples has changed": report.profile.samples == before.samples,
+        "its exposure is too low": report.profile.exposed >= max(before.exposed, report.offloaded),
+    }
+    for problem, holds in rules.items():
+        if not holds:
+            raise BadMessageError(problem)
+
+
+def _unheard(status: str, note: str, ticket: Ticket, profile: Profile) -> Update:
+    """Without a usable reply, the upload's header still tells what has left the device."""
+    offloaded = 0
+    if header := ticket.header:
+        exposed = min(max(profile.exposed, header.exposed, header.offloaded), profile.samples)
+        profile = profile.model_copy(update={"exposed": exposed})
+        offloaded = header.offloaded if ticket.delivered else 0
+    outcome = Outcome(status, offloaded=offloaded, delivered=ticket.delivered, note=printable(note))
+    return Update(outcome, profile)

@@ -1,0 +1,231 @@
+"""Who is in the run: Flower's nodes, their names, and their rows in the cell."""
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from flwr.app import Message
+from flwr.serverapp import Grid
+
+from ... import __version__
+from ...common._array import Array
+from ...common._cost.devices import draw_row
+from ...common._cost.profile import Hardware, Profile
+from ...common._flower.messages import NODE_UNAVAILABLE
+from ...common._protocol import messages
+from ...common._protocol.messages import Assignment, BadMessageError, Job
+from ...common._settings.schema import Config, DeviceRow
+from .._edge.intake import Intake
+from .._records.allocation import Allocation
+from .._records.console import say
+from .._records.member import Member
+from .._records.rows import SILENT
+from .replies import Update
+
+_POLL_S = 0.05
+_RESTED_S = 5  # between questions to a device whose battery is on reserve
+
+Presence = tuple[int, str]  # a node's id, and when it came online; a restart changes that
+
+
+@dataclass
+class _Node:
+    presence: Presence
+    index: int
+    row: DeviceRow
+    question: str | None = None  # the id of the message that it has yet to answer
+    welcomed: bool = False
+    heard: float = 0.0
+
+
+class Roster(ABC):
+    """Greets the nodes, and keeps `members` up to date.
+
+    The abstract methods are all that differs between emulated devices and those on a network.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        rows: list[DeviceRow],
+        members: dict[str, Member],
+        job: Job,
+        intake: Intake,
+    ) -> None:
+        self.members = members
+        self._config = config
+        self._rows = rows
+        self._row_index = {row.name: index for index, row in enumerate(rows)}
+        self._job = job
+        self._job_json = job.model_dump_json()
+        self._intake = intake
+        self._nodes: dict[str, _Node] = {}
+        self._quiet = False
+
+    @abstractmethod
+    def gather(self, grid: Grid) -> None:
+        """Wait for the devices before the first round."""
+
+    @abstractmethod
+    def begin_round(self, grid: Grid) -> set[str]:
+        """Wait until enough devices are ready, and name the members that are not."""
+
+    @abstractmethod
+    def timeouts_s(self, allocation: Allocation) -> tuple[float | None, float | None]:
+        """How long to wait for the replies, and how long for the offloads."""
+
+    @abstractmethod
+    def usable_edge_model(
+        self, allocation: Allocation, edge: Array, updates: Sequence[Update]
+    ) -> Array | None:
+        """The edge's model, or None to leave it out. Ends the run if training has diverged."""
+
+    @abstractmethod
+    def farewell(self, grid: Grid, succeeded: bool) -> None:
+        """Tell the devices that the run is over."""
+
+    @abstractmethod
+    def _online(self, grid: Grid) -> dict[str, Presence]:
+        """The nodes that are connected, by the name of their device."""
+
+    @abstractmethod
+    def _admit(self, profile: Profile) -> Profile:
+        """The profile that the server plans with, given the one that a device reported."""
+
+    @abstractmethod
+    def _past_offloads(self, name: str) -> list[tuple[int, int]]:
+        """See `Assignment.past`."""
+
+    @abstractmethod
+    def _on_refusal(self, name: str, reason: str) -> None:
+        """React to a device that cannot join the run."""
+
+    @abstractmethod
+    def _on_fault(self, name: str, round_: int, status: str, note: str) -> None:
+        """React to a device whose round went wrong."""
+
+    def node_id(self, name: str) -> int:
+        return self._nodes[name].presence[0]
+
+    def heard_from(self, name: str, round_: int, update: Update) -> None:
+        self.members[name].profile = self._admit(update.profile)
+        if update.outcome.note is not None:
+            self._on_fault(name, round_, update.outcome.status, update.outcome.note)
+        if update.outcome.status in SILENT:  # it gets no round until it answers a new greeting
+            self._nodes.pop(name, None)
+
+    def _present(self) -> list[str]:
+        return [name for name, node in self._nodes.items() if node.welcomed]
+
+    def _ready(self) -> list[str]:
+        return [name for name in self._present() if not self.members[name].profile.on_reserve]
+
+    def _wait(self, grid: Grid, count: Callable[[], list[str]], wanted: int, most_s: float) -> bool:
+        """Whether `count` came to list `wanted` devices within `most_s`."""
+        until, told = time.monotonic() + most_s, self._quiet
+        self._refresh(grid)
+        while len(count()) < wanted:
+            if time.monotonic() > until:
+                return False
+            if not told:
+                say(f"Waiting up to {most_s:g} s for {wanted} device(s); {len(count())} here")
+                told = True
+            time.sleep(_POLL_S)
+            self._refresh(grid)
+        return True
+
+    def _refresh(self, grid: Grid) -> None:
+        """Take in the nodes' news, without waiting for any of them."""
+        online = self._online(grid)
+        self._read_answers(grid)  # first, because a device that refuses says why and then leaves
+        self._drop_departed(online)
+        self._ask_resting(grid)
+        self._greet_new(grid, online)
+
+    def _read_answers(self, grid: Grid) -> None:
+        waiting = {node.question: name for name, node in self._nodes.items() if node.question}
+        for reply in grid.pull_messages(list(waiting)) if waiting else ():
+            self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
+
+    def _drop_departed(self, online: dict[str, Presence]) -> None:
+        for name, node in list(self._nodes.items()):
+            if online.get(name) != node.presence and self._nodes.pop(name).welcomed:
+                say(f"{name} left")
+
+    def _ask_resting(self, grid: Grid) -> None:
+        for name in self._present():
+            node = self._nodes[name]
+            is_due = not node.question and time.monotonic() - node.heard > _RESTED_S
+            if is_due and self.members[name].profile.on_reserve:
+                question = Message(messages.pack(), self.node_id(name), f"query.{messages.RESTED}")
+                (node.question,) = grid.push_messages([question])
+
+    def _greet_new(self, grid: Grid, online: dict[str, Presence]) -> None:
+        new = sorted(online.keys() - self._nodes.keys())
+        if not new:
+            return
+        new.sort(key=lambda name: name not in self._row_index)  # those with a row choose first
+        taken = {member.index for member in self.members.values()}
+        taken |= {node.index for node in self._nodes.values()}
+        for name in new:
+            index, row = self._assign_row(name, taken)
+            taken.add(index)
+            self._nodes[name] = _Node(online[name], index, row)
+        sent = grid.push_messages([self._greeting(name) for name in new])
+        for name, message_id in zip(new, sent, strict=True):
+            self._nodes[name].question = message_id
+
+    def _assign_row(self, name: str, taken: set[int]) -> tuple[int, DeviceRow]:
+        """The device's earlier row, the row of its name, a free row, or else a newly drawn one."""
+        if member := self.members.get(name):
+            return member.index, member.row
+        index = self._row_index.get(name)
+        if index is None or index in taken:
+            index = min(set(range(len(taken) + 1)) - taken)
+        if index < len(self._rows):
+            return index, self._rows[index]
+        return index, draw_row(self._config.cell, self._config.seed, name)
+
+    def _greeting(self, name: str) -> Message:
+        node = self._nodes[name]
+        assignment = Assignment(
+            name=name,
+            index=node.index,
+            samples=node.row.samples or 0,
+            hardware=Hardware.emulated(self._config, node.row),
+            past=self._past_offloads(name),
+        )
+        return Message(messages.pack(assignment, Job=self._job_json), self.node_id(name), "query")
+
+    def _welcome(self, name: str, reply: Message) -> None:
+        node = self._nodes[name]
+        node.question, node.heard = None, time.monotonic()
+        if reply.has_error() and reply.error.code == NODE_UNAVAILABLE:
+            del self._nodes[name]
+            return
+        try:
+            profile = self._admit(_profile_in(reply))
+        except BadMessageError as error:
+            return self._on_refusal(name, str(error))
+        returns = name in self.members
+        member = self.members.setdefault(name, Member(node.index, node.row, profile))
+        member.profile = profile
+        if node.welcomed:  # this answer only tells how its battery is
+            return
+        node.welcomed = True
+        self._intake.forget(name)  # it may have restarted with other data
+        if not self._quiet:
+            count = f"{len(self._present())} of {max(len(self._rows), len(self.members))}"
+            news = "is back" if returns else "joined"
+            say(f"{name} {news} with {profile.samples} samples ({count})")
+
+
+def _profile_in(reply: Message) -> Profile:
+    if reply.has_error():
+        raise BadMessageError(reply.error.reason)
+    if (theirs := messages.text(reply.content, "version")) != __version__:
+        raise BadMessageError(
+            f"it runs mecfl {theirs} and the server {__version__}; install the same on both"
+        )
+    return messages.unpack(Profile, reply.content)

@@ -1,0 +1,1 @@
+"""Taking in offloaded samples, and training on them."""

@@ -1,0 +1,1 @@
+"""Accounting for time and energy, and writing it to the run folder and the console."""

@@ -1,0 +1,46 @@
+"""The two things that a round is accounted from: what was allocated, and what came of it."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+
+from ...common._array import Array
+from ...common._cost.cell import Cell
+from ...common._cost.terms import TermArrays
+from ..policies import History
+from .rows import DeviceRecord
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """What the server decided for a round, before any device answered."""
+
+    cell: Cell  # the devices that have a share of the band
+    history: History
+    terms: TermArrays
+    lower_bound_s: float | None
+    edge_allowance_s: float  # about how long the edge will train once the offloads are in
+    edge_cpu_hz: float
+    overhead_s: float
+    deadline_s: float
+    dropped: Array  # emulated faults
+    slowdown: Array
+    records: Mapping[str, DeviceRecord]  # of every member; `account` completes them
+
+    @property
+    def round(self) -> int:
+        return self.history.round
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What one device did in a round. `gamma` is None if it reported no training."""
+
+    status: str
+    _: KW_ONLY
+    offloaded: int = 0
+    gamma: float | None = None
+    delivered: bool = False  # whether the edge got the offloaded samples
+    note: str | None = None
+    skipped: int = 0
+    measured_j: float | None = None
+    measured_s: float | None = None

@@ -1,0 +1,80 @@
+"""What the terminal shows of a run: progress, one line a round, and where the results are."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from .rows import RoundRecord
+from .summary import read_summary
+
+OVER_BUDGET = 1.005  # whole samples leave the paper's algorithm a hair above
+_IDLE_BUDGET = 0.05
+
+
+def say(line: str) -> None:
+    print(line, flush=True)
+
+
+def printable(text: str) -> str:
+    """Text from the network as one short line that cannot steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text[:600]).strip()
+
+
+def _amount(value: float, decimals: int) -> str:
+    """A small table's seconds and joules would all round to 0."""
+    return f"{value:.3g}" if 0 < value < 10 ** (1 - decimals) else f"{value:.{decimals}f}"
+
+
+def round_line(record: RoundRecord, rounds: int) -> str:
+    parts = [f"round {record.round:>{len(str(rounds))}}/{rounds}"]
+    if record.accuracy is not None:
+        parts.append(f"accuracy {record.accuracy:5.1%}")
+    joules = f"{_amount(record.energy_j, 0):>4} of {_amount(record.budget_j, 0)} J"
+    parts += [
+        f"modelled {_amount(record.time_s, 2):>6} s, {joules}"
+        f" (worst device {record.worst_budget_use:4.0%})",
+        f"offloaded {record.offloaded:3.0%}",
+    ]
+    if record.left_out:
+        parts.append(f"left out: {record.left_out}")
+    return "  ".join(parts)
+
+
+@contextmanager
+def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
+    """A function that prints a round. A terminal also gets a bar below the lines."""
+    if not sys.stdout.isatty():
+        yield lambda record: say(round_line(record, rounds))
+        return
+
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(soft_wrap=True), transient=True, refresh_per_second=2) as bar:
+        task = bar.add_task("rounds", total=rounds)
+
+        def show(record: RoundRecord) -> None:
+            say(round_line(record, rounds))
+            bar.update(task, completed=record.round)
+
+        yield show
+
+
+def conclude(folder: Path) -> None:
+    summary = read_summary(folder)
+    why = " (converged)" if summary["stop_reason"] == "converged" else ""
+    say(
+        f"Done after round {summary['rounds']}{why}: modelled {_amount(summary['time_s'], 1)} s "
+        f"and {_amount(summary['energy_j'], 0)} J in all; {summary['exposure']:.1%} of the samples "
+        "left their device."
+    )
+    use = summary["worst_budget_use"]
+    if use > OVER_BUDGET:
+        say(f"A device spent up to {use:.0%} of its budget; policy=optimal keeps every budget.")
+    elif not summary["energy_j"]:
+        say("No device took part in any round; the status column of devices.csv says why.")
+    elif use < _IDLE_BUDGET:
+        say("No budget came near its limit; see cell.budget_j and cost.cycles_per_byte.")
+    page = folder / "report.html"
+    say(f"Results: {folder}" + (f" (open {page.name})" if page.exists() else ""))

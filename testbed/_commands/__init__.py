@@ -1,0 +1,1 @@
+"""One file for each `mecfl` command, and what several of them share."""

@@ -1,0 +1,35 @@
+"""From a command line to composed settings."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ...common._settings.compose import compose, sweep
+from ...server._records.console import say
+
+
+@dataclass(frozen=True)
+class Request:
+    """The settings of one run of a command, and the overrides that the user typed for it."""
+
+    overrides: list[str]
+    settings: dict[str, Any]
+
+
+def requests(
+    overrides: list[str], name: str, config_dir: Path | None, multirun: bool
+) -> list[Request]:
+    """One request, or one for each run of a sweep. It also makes the user's modules importable."""
+    jobs = sweep(overrides) if multirun else [overrides]
+    composed = [Request(job, compose(job, name, config_dir)) for job in jobs]
+    # They go last on the path, so that a user's client.py or server.py shadows nothing.
+    sys.path += [str(path.absolute()) for path in (config_dir, Path()) if path]
+    return composed
+
+
+def show(composed: list[Request]) -> None:
+    settings = (request.settings for request in composed)
+    say(yaml.safe_dump_all(settings, sort_keys=False, allow_unicode=True).rstrip())

@@ -1,0 +1,95 @@
+"""What the commands that take a cell share: checking settings, the run folder, and sweeps."""
+
+import logging
+import shlex
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from ...common._errors import InputError, RunError
+from ...common._settings.compose import validate
+from ...common._settings.schema import Config
+from ...server._records import console
+from ...server._records.locking import locked_folder, new_folder
+from ...server._records.summary import read_summary
+from ...server._setup import Setup
+from .arguments import Request
+from .resuming import resumed
+
+_DRAWN = [
+    f"cell.{key}"
+    for key in ("devices", "cpu_ghz", "budget_j", "distance_m", "shadowing_db", "gain_db")
+]
+
+_log = logging.getLogger(__name__)
+
+
+def checked_setup(request: Request, command: str) -> Setup:
+    config = validate(Config, request.settings)
+    setup = Setup.of(resumed(config, request.overrides, command) if config.resume else config)
+    _note_unused(command, setup.config, request.overrides)
+    return setup
+
+
+def run_each(
+    requests: list[Request], command: str, multirun: bool, work: Callable[[Setup, Path], None]
+) -> None:
+    """Call `work` with each run's locked folder. A sweep is checked whole before its first run."""
+
+    def start(setup: Setup) -> None:
+        with locked_folder(setup.config) as folder:
+            work(setup, folder)
+        console.conclude(folder)
+
+    setups = [checked_setup(request, command) for request in requests]
+    if not multirun:
+        return start(setups[0])
+    failed, outs = 0, _sweep_folders([setup.config for setup in setups])
+    for number, (setup, request, out) in enumerate(zip(setups, requests, outs, strict=True)):
+        console.say(f"#{number}: {' '.join(request.overrides)}")
+        try:
+            start(replace(setup, config=setup.config.model_copy(update={"out": out})))
+        except RunError as error:
+            print(f"mecfl: {error}", file=sys.stderr)
+            failed += 1
+    if failed:
+        raise RunError(f"{failed} of {len(requests)} runs failed")
+
+
+@contextmanager
+def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
+    """Write the report however the training ends, and after Ctrl-C say how to resume."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        console.say(f"To go on: mecfl {command} resume={shlex.quote(str(folder))}")
+        raise
+    finally:
+        if wants_report and read_summary(folder).get("rounds"):
+            from .._report.page import report
+
+            try:
+                report([str(folder)])
+            except OSError as error:
+                _log.warning("no report was written: %s", error)
+
+
+def _note_unused(command: str, config: Config, overrides: list[str]) -> None:
+    keys = [line.partition("=")[0].lstrip("+") for line in overrides]
+    if (config.cell.rows or config.cell.file) and (idle := [k for k in keys if k in _DRAWN]):
+        _log.warning("the cell's devices are given one by one, so %s is not used", idle[0])
+    if command == "plan" and any(key.partition(".")[0] in ("data", "model") for key in keys):
+        _log.warning("a plan reads no data or model; set cost.sample_bytes and cost.model_bytes")
+
+
+def _sweep_folders(configs: list[Config]) -> list[Path | None]:
+    """Run n goes to the subfolder n, unless the sweep gives each run its own folder."""
+    outs = [config.resume or config.out for config in configs]
+    if len(set(outs)) < len(outs) and any(config.resume for config in configs):
+        raise InputError("a sweep can resume each folder only once: -m resume=A,B rounds=N")
+    if None in outs or len(set(outs)) < len(outs):
+        parents = {out: new_folder(out) for out in set(outs)}
+        return [parents[out] / str(number) for number, out in enumerate(outs)]
+    return outs

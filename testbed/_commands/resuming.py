@@ -1,0 +1,68 @@
+"""The settings of a resumed run: those that it was started with, and the few that may change."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ...common._errors import InputError
+from ...common._settings.compose import validate
+from ...common._settings.schema import Config
+from ...server._records.summary import FORMAT, read_summary
+from ...server._setup import Setup
+
+_MAY_CHANGE = ("rounds", "stop", "runtime", "server", "deadline", "report", "pace", "data.root")
+_STANDS_FOR = {"experiment": ("edge.cpu_hz", "cell.bandwidth_hz", "data.name")}
+
+
+def resumed(wanted: Config, overrides: Sequence[str], command: str) -> Config:
+    """`wanted` is what the overrides give on their own. Repeating the first command is fine."""
+    folder = wanted.resume
+    assert folder
+    saved = _saved_settings(folder, command)
+    if wanted.out not in (None, folder):
+        raise InputError("resume= continues a run in its own folder; leave out= away")
+    now = Setup.of(wanted).config.model_dump(mode="json")
+    for override in overrides:
+        given = override.partition("=")[0].lstrip("+~")
+        for key in _STANDS_FOR.get(given, () if given in ("out", "resume") else (given,)):
+            if f"{key}.".startswith(tuple(f"{free}." for free in _MAY_CHANGE)):
+                section, _, name = key.rpartition(".")
+                _at(saved, section)[name] = _at(now, key)
+            elif not _same(given, _at(now, key), _at(saved, key)):
+                raise InputError(
+                    f"{override}: the run in {folder} was started otherwise. A resumed run can "
+                    f"change only {', '.join(_MAY_CHANGE)}"
+                )
+    return validate(Config, saved | {"resume": folder}, f"{folder / 'config.yaml'}: ")
+
+
+def _saved_settings(folder: Path, command: str) -> dict[str, Any]:
+    try:
+        text = (folder / "config.yaml").read_text(encoding="utf-8")
+        saved, summary = dict(yaml.safe_load(text.replace("\\${", "${"))), read_summary(folder)
+    except (OSError, ValueError, TypeError, yaml.YAMLError):
+        raise InputError(
+            f"resume={folder}: there is no run to continue; start one with out="
+        ) from None
+    if summary.get("format", FORMAT) > FORMAT:
+        raise InputError(f"resume={folder}: the run is of a newer mecfl; upgrade")
+    if command == "plan" or summary.get("command") == "plan":
+        raise InputError(f"resume={folder}: a plan is not resumed; make it again")
+    if summary.get("command", command) != command:
+        raise InputError(f"resume={folder}: continue it with `mecfl {summary['command']}`")
+    return saved
+
+
+def _at(settings: Any, key: str) -> Any:
+    for part in filter(None, key.split(".")):
+        settings = settings.get(part) if isinstance(settings, dict) else None
+    return settings
+
+
+def _same(key: str, now: Any, saved: Any) -> bool:
+    """A repeated choice in a group, such as data=csv, need not repeat the group's other keys."""
+    if "." not in key and isinstance(now, dict) and isinstance(saved, dict) and key != "cell":
+        return all(now.get(name) == saved.get(name) for name in ("name", "_target_"))
+    return bool(now == saved)

@@ -1,0 +1,47 @@
+"""`mecfl server`: the edge server for real devices."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from ...common._errors import InputError
+from ...common._flower.version import require_supported
+from ...common._protocol.join import address
+from ...common._settings.schema import Config
+from ...server._devices.keyring import Keyring
+from ...server._records.console import say
+from ...server._records.run_folder import LOG
+from .._report.live import live_page
+from .._web import listen
+from .arguments import Request
+from .cells import reporting, run_each
+
+
+def main(request: Request) -> None:
+    require_supported("server")
+    run_each([request], "server", False, lambda setup, folder: _serve(setup.config, folder))
+
+
+def _serve(config: Config, folder: Path) -> None:
+    # These import Flower's internals, so they must come after the check of its version.
+    from ...common._flower.grid import server_context
+    from ...server.app import app
+    from .._runtimes.logs import logging_to
+    from .._runtimes.network import network_grid
+
+    keyring, host, port = Keyring(), config.server.host, config.server.port
+    if config.runtime.name != "inprocess":
+        raise InputError("runtime= goes with `mecfl run`; a server's devices are real")
+    listen(host, config.server.offload_port, "server.offload_port").close()
+    with reporting("server", folder, config.report), ExitStack() as stack:
+        stack.enter_context(logging_to(folder / LOG))
+        listener = stack.enter_context(listen(host, port, "server.port"))
+        grid = stack.enter_context(network_grid(listener, keyring))
+        say(f"Listening on {address(host, port)}, side channel {config.server.offload_port}")
+        invited, devices = sorted(keyring.invited().values()), config.cell.devices
+        say(f"Invited: {', '.join(invited) or 'nobody yet'}")
+        if len(invited) < devices:
+            say(f"The run starts with {devices} devices: invite more, or set cell.devices")
+        if page_port := config.server.page_port:
+            link = stack.enter_context(live_page(folder, config.server.page_host, page_port))
+            say(f"Live report: {link}")
+        app(grid, server_context(grid, config, folder, keyring.identity))

@@ -1,0 +1,39 @@
+"""Runs an emulated cell in the runtime that its settings name."""
+
+import importlib.util
+from pathlib import Path
+
+from ...common._errors import InputError
+from ...common._learning.training import torch_device
+from ...common._settings.schema import Config
+from ...server._inputs import Inputs
+from ...server._records.run_folder import LOG
+from ...server._setup import Setup
+from .logs import logging_to
+from .workers import Worker
+
+
+def emulate(config: Config, folder: Path, workers: list[Worker]) -> None:
+    with logging_to(folder / LOG):
+        check_runtime(config)
+        if config.runtime.name == "inprocess":
+            from .inprocess import run_in_process
+
+            run_in_process(config, folder, workers)
+        else:
+            from .simulation import run_simulation
+
+            # The ServerApp loads them too, but only once Ray is up, and its messages go to the log.
+            Inputs.for_run(Setup.of(config), folder, emulated=True)
+            run_simulation(config, folder)
+
+
+def check_runtime(config: Config) -> None:
+    if config.runtime.name == "simulation":
+        if not all(map(importlib.util.find_spec, ("ray", "psutil"))):
+            raise InputError(
+                "runtime=simulation needs Ray: in mecfl's clone, pip install -e '.[simulation]'"
+            )
+        if config.pace:
+            raise InputError("pace=true needs every device at once; use it with runtime=inprocess")
+    torch_device(config.cell.torch_device, "cell.torch_device")

@@ -1,0 +1,132 @@
+"""A real device: one resident process that feeds the installed ClientApp, run after run."""
+
+import ctypes
+import logging
+import platform
+import time
+from contextlib import nullcontext, suppress
+
+import httpx
+from flwr.app import Context, Error, Message, RecordDict, UserConfig
+
+from ...client._hardware.machine import Machine, battery
+from ...client._owner import Owner
+from ...common._cost.profile import Profile
+from ...common._data.load import training_set
+from ...common._data.sanity import note_suspicious
+from ...common._errors import InputError, RunError
+from ...common._flower.fleet import DisconnectedError, Fleet
+from ...common._flower.messages import CLIENT_APP_FAILED
+from ...common._protocol import messages
+from ...common._protocol.join import read_join
+from ...common._protocol.messages import Farewell, Report
+from ...server._records.console import printable, say
+from .logs import logging_to
+
+_RECONNECT_S = 1.0
+_M_ARENA_MAX = -8
+
+_log = logging.getLogger(__name__)
+
+
+def run_device(owner: Owner) -> None:
+    if platform.libc_ver()[0] == "glibc":  # or each of gRPC's passing threads leaves a heap behind
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    assert owner.join
+    join = read_join(owner.join)
+    fleet = Fleet(join)
+    if owner.profile:  # what is wrong with these should show now, and not when a run begins
+        Machine(owner)
+    battery(owner)
+    with logging_to(None), suppress(KeyboardInterrupt):  # a signal is how a device is stopped
+        _announce(owner, join.name)
+        from ...client import app  # noqa: F401  (torch loads now, and not in a round)
+
+        waiting_for = None
+        while True:
+            try:
+                with fleet.session() as node_id:
+                    say(f"Connected to {fleet.address}; waiting for a round")
+                    waiting_for = None
+                    node_config: UserConfig = {"owner": owner.model_dump_json()}
+                    _serve(fleet, Context(0, node_id, node_config, RecordDict(), {}), owner.once)
+                    return
+            except DisconnectedError as reason:
+                if str(reason) != waiting_for:
+                    say(f"Waiting for {reason}")
+                waiting_for = str(reason)
+                time.sleep(_RECONNECT_S)
+
+
+def _announce(owner: Owner, name: str) -> None:
+    if owner.data.is_public:
+        say(f"{name} has no data of its own, and takes a share of the server's public data set.")
+        return
+    data = training_set(owner.data, hold_out=False)
+    note_suspicious(data)
+    leaves = "None will leave this device until you set offload.max_exposure here."
+    if owner.offload.max_exposure is not None:
+        percent = owner.max_exposure * 100
+        leaves = f"At most {percent:g}% of them may ever reach the edge server, raw."
+    say(f"{name} has {len(data)} samples of its own. {leaves}")
+
+
+def _serve(fleet: Fleet, context: Context, once: bool) -> None:
+    """Answer messages. Returns only when the device is to exit."""
+    joined = None  # a server greets a device again when it reassigns the cell's rows
+    while True:
+        if (message := fleet.receive()) is None:
+            continue
+        reply = _answer(message, context)
+        kind = message.metadata.message_type
+        is_farewell = kind == f"query.{messages.FAREWELL}"
+        with suppress(httpx.HTTPError) if is_farewell else nullcontext():  # the server may be gone
+            fleet.send(reply)
+        if reply.has_error():
+            if reply.error.code == messages.REFUSED:
+                raise InputError(f"cannot join: {printable(reply.error.reason or '')}")
+        elif kind == "query":
+            line = _joined_line(messages.unpack(Profile, reply.content))
+            if line != joined:
+                say(line)
+            joined = line
+        elif kind == "train":
+            say(_round_line(messages.unpack(Report, reply.content)))
+        elif is_farewell:
+            succeeded, joined = messages.unpack(Farewell, message.content).succeeded, None
+            if once and not succeeded:
+                raise RunError("the run failed; the server says why")
+            say(f"The run {'is over' if succeeded else 'failed'}")
+            if once:
+                return
+
+
+def _answer(message: Message, context: Context) -> Message:
+    from ...client.app import app
+
+    try:
+        return app(message, context)
+    except Exception as error:  # a user's model can fail in any way, and the device must stay
+        reason = printable(f"{type(error).__name__}: {error}")
+        _log.warning("cannot answer the server: %s", reason)
+        return Message(Error(CLIENT_APP_FAILED, reason), reply_to=message)
+
+
+def _joined_line(me: Profile) -> str:
+    line = f"Joined the run with {me.samples} samples"
+    if me.exposed:
+        line += f"; {me.exposed / me.samples:.1%} have left this device before"
+    if me.exposed > me.max_offload > 0:
+        line += ". That is above the cap, so only those can be offloaded"
+    return line
+
+
+def _round_line(report: Report) -> str:
+    if report.gamma is None:
+        return f"round {report.round}: sits out ({report.status})"
+    samples = report.profile.samples
+    measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
+    return (
+        f"round {report.round}: gamma {report.gamma:.2f}, offloaded {report.offloaded} of "
+        f"{samples} samples; {report.profile.exposed / samples:.1%} have ever left{measured}"
+    )

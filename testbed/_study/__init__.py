@@ -1,0 +1,1 @@
+"""Experiments that take many runs, and their figures."""

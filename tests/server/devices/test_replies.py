@@ -1,0 +1,93 @@
+import json
+
+import numpy as np
+import pytest
+from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
+
+from mecfl.common._cost.profile import Hardware, Profile
+from mecfl.common._protocol import messages
+from mecfl.common._protocol.messages import Instruction, Report
+from mecfl.common._protocol.offload_pb2 import Header
+from mecfl.server._devices.replies import read_reply
+from mecfl.server._edge.intake import Ticket
+from mecfl.testbed._runtimes.inprocess import InProcessGrid
+
+HARDWARE = Hardware(cpu_hz=1e9, budget_j=5, tx_power_w=0.2, cycles_per_byte=10, capacitance=1e-26)
+PROFILE = Profile(hardware=HARDWARE, samples=100, max_offload=50, exposed=20)
+REPORT = Report(round=3, status="ok", offloaded=10, gamma=0.5, profile=PROFILE)
+WEIGHTS = np.ones(4, dtype=np.float32)
+
+
+def read(content, delivered=True):
+    InProcessGrid(1, paced=False)  # Flower makes no message outside a run
+    ticket = Ticket("pi", 50, "secret", Header(offloaded=10, sent=10, exposed=30), delivered)
+    reply = content and Message(content, 1, "train")
+    return read_reply(reply, Instruction.model_construct(round=3), ticket, PROFILE, 4)
+
+
+def changed(weights=WEIGHTS, **changes):
+    model = None if weights is None else messages.as_record(weights)
+    return messages.pack(REPORT.model_copy(update=changes), model=model)
+
+
+def test_statuses_of_honest_devices():
+    assert read(changed()).outcome.status == "ok"
+    assert read(changed(), delivered=False).outcome.status == "offload_failed"
+    late = read(None)
+    assert (late.outcome.status, late.outcome.offloaded, late.profile.exposed) == ("late", 10, 30)
+
+
+@pytest.mark.parametrize(
+    ("content", "reason"),
+    [
+        (changed(weights=WEIGHTS * np.nan), "NaN or infinite"),
+        (changed(weights=WEIGHTS * np.inf), "NaN or infinite"),
+        (changed(weights=WEIGHTS * 1e30), "above 1e8"),
+        (changed(weights=WEIGHTS[:3]), "not 4 float32"),
+        (changed(weights=WEIGHTS.reshape(2, 2)), "not 4 float32"),
+        (changed(weights=WEIGHTS.astype(np.int32)), "not 4 float32"),
+        (changed(weights=None), "no weights"),
+        (changed(round=2), "round 2, not 3"),
+        (changed(offloaded=51), "more than it may"),
+        (changed(offloaded=9), "differ in their counts"),
+        (changed(gamma=2.0), "gamma"),
+        (changed(gamma=None), "does not fit"),
+        (changed(profile=PROFILE.model_copy(update={"samples": 10**6})), "samples has changed"),
+        (changed(profile=PROFILE.model_copy(update={"exposed": 0})), "exposure is too low"),
+        (
+            changed(profile=PROFILE.model_copy(update={"max_offload": 101})),
+            "more samples may leave",
+        ),
+    ],
+)
+def test_a_bad_reply_is_left_out_with_its_reason(content, reason):
+    answer = read(content)
+    assert (answer.outcome.status, answer.weights) == ("invalid", None)
+    assert reason in answer.outcome.note
+
+
+def test_fuzzed_replies_are_refused_or_valid():
+    draw, refused = np.random.default_rng(0), 0
+    junk = [None, -1, 0, 1e308, 10**30, float("nan"), "x", "\x1b[2J", [], {}, True, 0.5]
+    for _ in range(3000):
+        content, report = changed(), REPORT.model_dump()
+        part = [report, report["profile"], report["profile"]["hardware"]][draw.integers(3)]
+        part[draw.choice([*part, "extra"])] = junk[draw.integers(len(junk))]
+        data = bytearray(content["weights"]["weights"].data)
+        data[draw.integers(len(data))] = draw.integers(256)
+        match draw.integers(5):
+            case 0 | 1:
+                content["mecfl"]["Report"] = json.dumps(report)[: draw.choice([10**4, 10**4, 40])]
+            case 2:
+                content["weights"] = ArrayRecord(
+                    {"weights": Array("object", (9**9,), "pickle", bytes(data))}
+                )
+            case 3:
+                content[draw.choice(["mecfl", "weights"])] = MetricRecord({"Report": 1})
+            case _:
+                content["mecfl"] = ConfigRecord({"Report": draw.bytes(9)})
+        answer = read(content)
+        refused += answer.outcome.status == "invalid"
+        assert answer.weights is None or np.isfinite(answer.weights).all()
+        assert (answer.outcome.note or "").isprintable()
+    assert 2000 < refused < 3000

@@ -1,0 +1,58 @@
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+from harness import Result, until
+
+SETTINGS = "cell.devices=4 policy=optimal channel=rayleigh stop.epsilon=null report=false"
+
+FORKING = """
+import subprocess
+from mecfl.server._edge.intake import Intake
+from mecfl.server._edge.side_channel import Endpoint, side_channel
+
+with side_channel(Intake(None, keep=False), Endpoint("127.0.0.1")):
+    for _ in range(600):
+        subprocess.run(["true"], preexec_fn=lambda: None, check=True)
+"""
+
+
+def alive(processes):
+    return [p for p in processes if p.is_running() and p.status() != psutil.STATUS_ZOMBIE]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
+def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, spawn, number):
+    process = spawn(f"run runtime=simulation rounds=10000 out=sim {SETTINGS}")
+    process.says("accuracy", times=3)
+    family = psutil.Process(process.pid).children(recursive=True)
+    assert any("raylet" in member.name() for member in family)
+    process.send_signal(number)
+    if number == signal.SIGINT:
+        process.ends(130)
+        assert not alive(family)
+        assert Result(Path("sim")).summary["stop_reason"] == "interrupted"
+    process.wait()
+    until(lambda: not alive(family))
+
+    rounds = f"rounds={Result(Path('sim')).summary['rounds'] + 3}"
+    runtime = "runtime=simulation" if number == signal.SIGKILL else "runtime=inprocess"
+    resumed = mecfl("run resume=sim", rounds, runtime)
+    assert not alive(psutil.Process().children(recursive=True))
+    resumed.assert_same_as(mecfl(f"run {SETTINGS}", rounds))
+
+
+def test_children_that_are_forked_beside_the_side_channel_live(monkeypatch):
+    """Ray starts its processes this way, in the ServerApp's own process."""
+    monkeypatch.delenv("GRPC_ENABLE_FORK_SUPPORT")
+    assert subprocess.run([sys.executable, "-c", FORKING]).returncode == 0
+
+
+def test_a_simulation_that_cannot_start_is_tried_twice(mecfl, monkeypatch):
+    monkeypatch.setattr("mecfl.testbed._runtimes.simulation.pyproject", lambda **_: "not an app")
+    run = mecfl("run runtime=simulation", status=1)
+    assert run.out.count("Starting Flower's simulation") == 2
+    assert run.summary["stop_reason"] == "failed"
