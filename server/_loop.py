@@ -1,4 +1,4 @@
-"""The loop of rounds. It has the shape of Flower's `Strategy.start`, and can stop and resume."""
+"""The loop of rounds. Flower's `Strategy.start` is not used, as it cannot stop early or resume."""
 
 from flwr.app import ConfigRecord
 from flwr.serverapp import Grid
@@ -13,7 +13,7 @@ def run_rounds(grid: Grid, server: Server) -> None:
     strategy, folder, weights = server.strategy, server.folder, server.weights
     with progress(server.config.rounds) as show:
         while not (reason := stop_reason(folder.rounds, server.config)):
-            round_ = len(folder.rounds) + 1
+            round_ = len(folder.rounds) + 1  # a resumed run's folder has rounds already
 
             # Select a cohort, and allocate the band to it.
             messages = strategy.configure_train(round_, as_record(weights), ConfigRecord(), grid)

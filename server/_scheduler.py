@@ -41,9 +41,9 @@ class Scheduler:
         self._config = config
         self._channel = channel
 
-    def select(self, round_: int, away: Collection[str] = ()) -> Cohort:
+    def select(self, round_: int, absent: Collection[str] = ()) -> Cohort:
         """The members that are able to take part, given this round's channel."""
-        everyone, records = self._survey(round_, away)
+        everyone, records = self._survey(round_, absent)
         able = np.array([record.status == "ok" for record in records.values()])
         return Cohort(round_, everyone.select(able), records)
 
@@ -75,8 +75,8 @@ class Scheduler:
             records=cohort.records,
         )
 
-    def account(self, allocation: Allocation, outcomes: Sequence[Outcome]) -> RoundRecord:
-        """Charge the round, and remember each device's delta, multiplier and held samples."""
+    def close_round(self, allocation: Allocation, outcomes: Sequence[Outcome]) -> RoundRecord:
+        """Account for the round, and remember each device's delta, multiplier and held samples."""
         totals = account(allocation, outcomes, self.members)
         records = [allocation.records[name] for name in allocation.cell.names]
         energy_j = np.array([record.energy_j or 0.0 for record in records])
@@ -89,7 +89,7 @@ class Scheduler:
                 member.delta, member.multiplier = record.delta, float(multipliers[i])
         return totals
 
-    def _survey(self, round_: int, away: Collection[str]) -> tuple[Cell, dict[str, DeviceRecord]]:
+    def _survey(self, round_: int, absent: Collection[str]) -> tuple[Cell, dict[str, DeviceRecord]]:
         """All members with this round's channel, and for each the reason, if any, to sit out."""
         names = sorted(self.members)
         members = [self.members[name] for name in names]
@@ -102,7 +102,7 @@ class Scheduler:
         cell = self.workload.cell(names, profiles, rate_bps, np.array([m.held for m in members]))
         reasons = {
             "low_battery": np.array([profile.on_reserve for profile in profiles]),
-            "offline": np.array([name in away for name in names]),
+            "offline": np.array([name in absent for name in names]),
             "no_samples": cell.samples == 0,
             "outage": rate_bps == 0,
             "no_energy": ~can_upload(cell, 1.0),

@@ -21,31 +21,36 @@ _log = logging.getLogger(__name__)
 
 
 class OffloadStrategy(Strategy):
-    """The paper's server. Its scheduler divides the band and updates the multipliers."""
+    """The server of docs/model.md. Its scheduler divides the band and updates the multipliers."""
 
-    # Flower's interface has no place for these, so the loop reads them as attributes.
+    # Flower's methods can return only messages, arrays and numbers, so these are attributes.
     timeout_s: float | None  # for the replies; set by `configure_train`
     record: RoundRecord  # set by `aggregate_train`
     device_records: Iterable[DeviceRecord]
 
     def __init__(
-        self, scheduler: Scheduler, roster: Roster, edge: Edge, profiler: Profiler, weights: int
+        self,
+        scheduler: Scheduler,
+        roster: Roster,
+        edge: Edge,
+        profiler: Profiler,
+        weight_count: int,
     ) -> None:
         self._scheduler = scheduler
         self._roster = roster
         self._edge = edge
         self._profiler = profiler
-        self._weight_count = weights
+        self._weight_count = weight_count
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> list[Message]:
         """Select and allocate. Then start the edge, and address a message to each device."""
-        away = self._roster.begin_round(grid)
+        absent = self._roster.begin_round(grid)
         self._profiler.before_round()
         self._started = time.monotonic()
 
-        cohort = self._scheduler.select(server_round, away)
+        cohort = self._scheduler.select(server_round, absent)
         self._allocation = allocation = self._scheduler.allocate(cohort)
 
         self._weights = from_record(arrays, self._weight_count)
@@ -61,16 +66,16 @@ class OffloadStrategy(Strategy):
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord, MetricRecord]:
         """Check the replies. Then aggregate and account."""
-        allocation, edge = self._allocation, self._edge.finish()
+        allocation, edge_update = self._allocation, self._edge.finish()
         updates = self._exchange.updates(replies, self._weight_count)
-        edge_model = self._roster.usable_edge_model(allocation, edge.weights, updates)
+        edge_model = self._roster.usable_edge_model(allocation, edge_update.weights, updates)
 
         policy = self._scheduler.policy
         weights, edge_weight = aggregate(policy, allocation, updates, edge_model, self._weights)
-        record = self._scheduler.account(allocation, [update.outcome for update in updates])
+        record = self._scheduler.close_round(allocation, [update.outcome for update in updates])
 
         record.edge_weight, record.wall_s = edge_weight, time.monotonic() - self._started
-        self._profiler.after_round(allocation, edge, record.wall_s)
+        self._profiler.after_round(allocation, edge_update, record.wall_s)
         self.record, self.device_records = record, allocation.records.values()
         return as_record(weights), MetricRecord({"time_s": record.time_s})
 

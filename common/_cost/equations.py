@@ -1,4 +1,4 @@
-"""The paper's model of time and energy, over arrays with one entry per device.
+"""Time and energy as in Zaw, Pandey, Kim and Hong ("the paper"), over arrays of devices.
 
     D    a device's bytes          R      its rate with the whole band, bit/s
     W    the model's bytes         G      its clock, Hz
@@ -14,9 +14,9 @@ from .._array import Array, divide
 from .cell import Cell
 
 
-def kept_cycles(cell: Cell, offloaded: Array) -> Array:
-    """(1 - delta) D tau, for `offloaded` = delta times the device's samples."""
-    return (cell.samples - offloaded) * cell.cycles_per_sample
+def kept_cycles(cell: Cell, untrained: Array) -> Array:
+    """(1 - delta) D tau. `untrained` counts the samples that a device offloads or skips."""
+    return (cell.samples - untrained) * cell.cycles_per_sample
 
 
 def sent(cell: Cell, offloaded: Array) -> Array:
@@ -24,9 +24,9 @@ def sent(cell: Cell, offloaded: Array) -> Array:
     return np.maximum(offloaded - cell.held, 0)
 
 
-def train_s(cell: Cell, offloaded: Array, gamma: Array) -> Array:
+def train_s(cell: Cell, untrained: Array, gamma: Array) -> Array:
     """(1 - delta) D tau / (gamma G), the first term of equation 4."""
-    return divide(kept_cycles(cell, offloaded), gamma * cell.cpu_hz)
+    return divide(kept_cycles(cell, untrained), gamma * cell.cpu_hz)
 
 
 def upload_s(cell: Cell, upload_share: Array | float) -> Array:
@@ -44,9 +44,9 @@ def charged_hz(cell: Cell, gamma: Array | float) -> Array:
     return np.maximum(gamma * cell.cpu_hz, cell.min_hz)
 
 
-def train_j(cell: Cell, offloaded: Array, gamma: Array | float) -> Array:
+def train_j(cell: Cell, untrained: Array, gamma: Array | float) -> Array:
     """psi (1 - delta) D tau (gamma G)^2, the first term of equation 5."""
-    return cell.capacitance * kept_cycles(cell, offloaded) * charged_hz(cell, gamma) ** 2
+    return cell.capacitance * kept_cycles(cell, untrained) * charged_hz(cell, gamma) ** 2
 
 
 def most_cycles(cell: Cell, time_s: Array, energy_j: Array) -> Array:

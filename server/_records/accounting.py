@@ -1,4 +1,4 @@
-"""Where a round's time and energy are charged. Every modelled figure on record is from here."""
+"""Charges a round's time and energy. All modelled seconds and joules are recorded here."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

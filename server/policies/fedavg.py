@@ -1,4 +1,4 @@
-"""The paper's baseline."""
+"""FedAvg with no offloading, which is the paper's baseline."""
 
 import numpy as np
 

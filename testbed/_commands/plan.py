@@ -60,7 +60,7 @@ def plan(setup: Setup, out: Path) -> None:
         folder.describe(config)
         while not (reason := stop_reason(folder.rounds, config)):
             asked = scheduler.allocate(scheduler.select(len(folder.rounds) + 1))
-            record = scheduler.account(asked, mark_stragglers(asked, list(answers(asked))))
+            record = scheduler.close_round(asked, mark_stragglers(asked, list(answers(asked))))
             folder.add(record, asked.records.values(), state=None)
             console.say(console.round_line(record, config.rounds))
         folder.stop_reason = reason

@@ -21,10 +21,10 @@ def round_s(cell, offloaded, gamma, offload_share, upload_share, skipped=0):
 
 def play(cell):
     """Terms, the devices' own answers, and what those cost."""
-    terms = Optimal().terms(
+    given = Optimal().terms(
         cell, History(0, 1, np.full(len(cell), np.nan), np.full(len(cell), 0.5))
     )
-    terms = _checked(terms, len(cell), "Optimal")
+    terms = _checked(given, len(cell), "Optimal")
     cell, terms = cell.select(terms.upload_share > 0), terms.select(terms.upload_share > 0)
     decision = decide(cell, terms)
     offloaded, gamma = decision.offloaded, decision.gamma
@@ -32,7 +32,7 @@ def play(cell):
     energy_j += cost.radio_j(cell, offloaded, terms.offload_share, terms.upload_share)
     shares = terms.offload_share, terms.upload_share
     time_s = round_s(cell, offloaded, gamma, *shares, decision.skipped)
-    return cell, terms, decision, time_s, energy_j
+    return cell, given, decision, time_s, energy_j
 
 
 def spread(draw, low, high, size=None):
