@@ -211,7 +211,7 @@ class Device:
         owner, machine = self._owner, self._machine
         if machine:
             known = machine.calibration
-            if known.layout == self._learner.layout or not len(self._data):
+            if known.layout == self._learner.packing.layout or not len(self._data):
                 return machine.hardware(known.cycles_per_byte)
             sample_s = self._learner.seconds_per_sample(self._data, 0.5)  # it is another model
             return machine.hardware(sample_s * known.cpu_hz / self._job.workload.sample_bytes)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from ..common._array import Array
+from ..common._data.align import MismatchError, aligned
 from ..common._data.dataset import Dataset
 from ..common._data.load import training_set
-from ..common._data.partition import for_newcomer, partition
+from ..common._data.partition import by_owner, for_newcomer, partition
 from ..common._errors import InputError
 from ..common._learning.training import Learner
 from ..common._protocol.messages import Assignment, Job, parse
@@ -43,30 +44,45 @@ def load_inputs(job_json: str, owner_json: str | None) -> DeviceInputs:
     source, model = _sources(job, owner)
 
     is_own = owner is not None and not owner.data.is_public
-    data = _own_data(source) if is_own else training_set(source, hold_out=owner is None)
-    mine = f"the device's {source.path.name if source.path else source.name}"
-    data = data.aligned(job.spec, mine, "the server's test set")
+    data = _own_data(source, job) if is_own else _shared_data(source, job, hold_out=owner is None)
     quotas = [quota for quota, devices in job.quotas for _ in range(devices)]
-    shares = None if is_own else partition(data.y, quotas, job.partition, job.seed)
+    shares = None
+    if not is_own:
+        shares = (
+            by_owner(data, quotas, job.seed)
+            if job.partition.is_given
+            else partition(data.y, quotas, job.partition, job.seed)
+        )
 
     where = job.emulation.torch_device if owner is None and job.emulation else "cpu"
     learner = Learner(model, job.train, job.spec, job.seed, where)
-    if learner.layout != job.layout:
+    if (learner.packing.layout, len(learner.initial_weights)) != (job.layout, job.weights):
         raise InputError(
             f"the device's model ({model.target or model.name}, {len(learner.initial_weights):,} "
-            f"weights) does not have the layers of the server's ({job.weights:,} weights); "
+            f"weights to train) does not have the layers of the server's ({job.weights:,}); "
             "give both the same model settings"
         )
     return DeviceInputs(job, owner, learner, data, shares)
 
 
-def _own_data(source: DataConfig) -> Dataset:
-    """A reader's error may quote samples, so it is logged here and kept out of the refusal."""
+def _shared_data(source: DataConfig, job: Job, *, hold_out: bool) -> Dataset:
+    data = training_set(source, hold_out=hold_out, division=job.partition)
+    return aligned(data, job.spec, "the training set", "the server's test set")
+
+
+def _own_data(source: DataConfig, job: Job) -> Dataset:
+    """An error may quote samples. So it is logged here, and the server is told less."""
+    mine = f"the device's {source.path.name if source.path else source.name}"
     try:
-        return training_set(source, hold_out=False)
+        return aligned(
+            training_set(source, hold_out=False), job.spec, mine, "the server's test set"
+        )
     except InputError as error:
-        _log.warning("%s", error)
-        raise InputError("the device cannot read its data, and its own log says why") from None
+        told = "the device cannot read its data, and its own log says why"
+        told = error.discreet if isinstance(error, MismatchError) else told
+        if told != str(error):
+            _log.warning("%s", error)
+        raise InputError(told) from None
 
 
 def _sources(job: Job, owner: Owner | None) -> tuple[DataConfig, ModelConfig]:
@@ -83,6 +99,6 @@ def _sources(job: Job, owner: Owner | None) -> tuple[DataConfig, ModelConfig]:
     if job.public_data is None:
         raise InputError(
             "the server tests on data of its own, so the device needs its own too: "
-            "add data=csv data.path=FILE, or another kind"
+            "add data.path=FILE"
         )
     return DataConfig(name=job.public_data, root=owner.data.root), model

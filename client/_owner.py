@@ -4,7 +4,7 @@ import shlex
 from typing import Self
 
 from flwr.app import Context
-from pydantic import model_validator
+from pydantic import field_validator, model_validator
 
 from ..common._errors import InputError
 from ..common._settings.compose import compose, validate
@@ -16,6 +16,7 @@ from ..common._settings.schema import (
     Section,
     Share,
     UserPath,
+    path_implies_own,
 )
 
 NEEDS_JOIN = """a SuperNode needs --node-config 'join="NAME.join"'"""
@@ -37,6 +38,8 @@ class Owner(Section):
     offload: OwnOffload
     data: DataConfig
     model: ModelConfig
+
+    _own_data = field_validator("data", mode="before")(path_implies_own)
 
     @model_validator(mode="after")
     def _profile_fits(self) -> Self:

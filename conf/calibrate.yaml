@@ -19,7 +19,9 @@ train:
 
 data:
   root: null
-  path: null
+  path: null        # your own data. Its reader follows from the path
+  label: null       # of a table: as in data/auto.yaml, which has further settings for data=auto
+  ignore: []
 
 model:
   _target_: null

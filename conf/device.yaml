@@ -21,7 +21,9 @@ offload:
 
 data:
   root: null        # torchvision's folder; null is mecfl's cache
-  path: null        # your own data
+  path: null        # your own data. Its reader follows from the path
+  label: null       # of a table: as in data/auto.yaml, which has further settings for data=auto
+  ignore: []
 
 model:
   _target_: null    # module.Class of your own nn.Module

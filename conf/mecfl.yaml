@@ -26,11 +26,12 @@ train:
   epochs: 1
   loss: squared_error  # on the softmax, as in the paper; or cross_entropy
   steps_follow_gamma: false  # true, unlike the paper: a device trains on the share gamma of what it keeps
+  init_from: null  # a run folder or a state_dict file, whose weights the run starts from
 
 cell:
   devices: 50
   bandwidth_hz: 20e6
-  samples: 1200           # the most that a device gets
+  samples: 1200           # the most that a device gets; null is no limit
   # A number, or [low, high] for a uniform draw.
   cpu_ghz: [1.2, 1.5]
   budget_j: [45, 60]      # for each round

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mecfl.common._data.arrays import idx_sources
 from mecfl.common._data.cache import prepared
+from mecfl.common._data.readers.arrays import idx_sources
 
 PER_CLASS = {"train": 1200, "test": 200}
 

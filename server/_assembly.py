@@ -1,6 +1,5 @@
 """Builds the server of a run from its parts, and takes it down again."""
 
-import json
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -11,7 +10,6 @@ from flwr.serverapp import Grid
 
 from ..common._array import Array
 from ..common._cost.profile import Workload
-from ..common._data.dataset import CLIP, Spec
 from ..common._errors import RunError
 from ..common._protocol.join import SERVER_NAME
 from ..common._protocol.messages import Emulation, Job
@@ -25,9 +23,12 @@ from ._edge.side_channel import Endpoint, side_channel
 from ._edge.training import Edge
 from ._inputs import Inputs
 from ._profiler import Profiler
+from ._records import model_card
 from ._records.checkpoint import State
 from ._records.member import Member
+from ._records.rows import RoundRecord
 from ._records.run_folder import RunFolder
+from ._records.scores import scores
 from ._scheduler import Scheduler
 from ._setup import Setup
 from ._stopping import stop_reason
@@ -48,41 +49,50 @@ class Server:
     _members: dict[str, Member]
     _most_loss: float
 
-    def test(self, weights: Array) -> tuple[float, float]:
-        """The loss and the accuracy on the test set."""
-        loss, accuracy = self._inputs.learner.evaluate(weights, self._inputs.test)
-        if not loss < self._most_loss:
+    def test(self, weights: Array, record: RoundRecord) -> State:
+        """Put the model's loss and accuracy on record, and give all that a checkpoint holds."""
+        inputs = self._inputs
+        record.loss, guesses = inputs.learner.evaluate(weights, inputs.test)
+        if not record.loss < self._most_loss:
             raise RunError(DIVERGED)
-        return loss, accuracy
-
-    def checkpoint(self, weights: Array) -> State:
-        return State(self._inputs.learner.save(weights), self._members, self._inputs.fingerprint)
+        record.accuracy = int((guesses == inputs.test.y).sum()) / len(guesses)
+        samples = sum(member.profile.samples for member in self._members.values())
+        tested = {"train_samples": samples, **scores(inputs.test.y, guesses, inputs.spec.classes)}
+        return State({"weights": weights}, self._members, inputs.fingerprint, tested)
 
 
 @contextmanager
 def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> Iterator[Server]:
     """A server whose devices have joined. They are real if it has a TLS `identity`."""
     inputs = Inputs.for_run(setup, path, emulated=not identity)
+    inputs.announce()
     config, learner = inputs.config, inputs.learner
-    with RunFolder(path, "server" if identity else "run") as folder, ExitStack() as stack:
+    with (
+        RunFolder(path, "server" if identity else "run", learner.save) as folder,
+        ExitStack() as stack,
+    ):
         scheduler, weights = Scheduler(config, setup.policy, setup.channel), learner.initial_weights
         most_loss = _DIVERGED_AT * max(learner.evaluate(weights, inputs.test)[0], 1)
         if saved := folder.saved:
             scheduler.members |= saved.members
-            weights = learner.restore(saved.model)
-        folder.describe(config, _model_card(inputs.spec))
+            weights = saved.arrays.get("weights", weights)
+        card = model_card.encode(inputs.spec, (inputs.training or inputs.test).about)
+        folder.describe(config, card, learner.frozen_bytes())
 
         intake = Intake(inputs.spec, keep=bool(config.offload.reuse))
         at = _endpoint(config, identity)
         port = stack.enter_context(side_channel(intake, at))
         edge = stack.enter_context(closing(Edge(intake, learner, setup.policy, config.seed)))
         roster: Roster
+        frozen = learner.frozen_bytes
         if identity:
             job = _job(inputs, port, emulation=None)
-            roster = NetworkRoster(config, setup.rows, scheduler.members, job, intake)
+            roster = NetworkRoster(config, setup.rows, scheduler.members, job, intake, frozen)
         else:
             job, past = _job(inputs, port, _emulation(config, at)), folder.offloads()
-            roster = EmulatedRoster(config, setup.rows, scheduler.members, job, intake, past)
+            roster = EmulatedRoster(
+                config, setup.rows, scheduler.members, job, intake, frozen, past
+            )
         stack.push(lambda failure, *_: _end_run(roster, grid, failure))
         profiler = Profiler(config, scheduler, learner, inputs.test)
         strategy = OffloadStrategy(scheduler, roster, edge, profiler, len(weights))
@@ -120,10 +130,11 @@ def _job(inputs: Inputs, port: int, emulation: Emulation | None) -> Job:
     return Job(
         seed=config.seed,
         workload=Workload.of(config),
-        train=config.train,
+        train=config.train.model_copy(update={"init_from": None}),
         spec=inputs.spec,
         model=ModelConfig(name="custom") if config.model.target else config.model,
-        layout=learner.layout,
+        layout=learner.packing.layout,
+        frozen=learner.frozen_digest,
         weights=len(learner.initial_weights),
         public_data=config.data.name if config.data.is_public else None,
         partition=config.partition,
@@ -139,8 +150,3 @@ def _job(inputs: Inputs, port: int, emulation: Emulation | None) -> Job:
 def _end_run(roster: Roster, grid: Grid, failure: type[BaseException] | None) -> None:
     if failure is not KeyboardInterrupt:  # devices then wait for the run to be resumed
         roster.farewell(grid, succeeded=failure is None)
-
-
-def _model_card(spec: Spec) -> str:
-    """The content of model.json: what one needs beside model.pt to predict with it."""
-    return json.dumps({"format": 1, **spec.model_dump(), "clip": CLIP}, ensure_ascii=False) + "\n"

@@ -1,22 +1,37 @@
 """The server's data and model. They are loaded and checked before a run's folder is touched."""
 
 import hashlib
+import io
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Self
 
-from ..common._data.dataset import Dataset, Spec, some
+from torch import Tensor
+
+from ..common._data.align import aligned
+from ..common._data.dataset import Dataset
+from ..common._data.describe import describe
 from ..common._data.load import test_set, training_set
-from ..common._data.sanity import note_suspicious
+from ..common._data.sanity import note_suspicious, require_classes
+from ..common._data.spec import Spec
 from ..common._errors import InputError
+from ..common._learning.probe import fitted_spec
+from ..common._learning.stored import read_state_dict
 from ..common._learning.training import Learner, torch_device
 from ..common._settings.schema import Config
-from ._records import checkpoint
+from ..common._text.names import some
+from ._records import checkpoint, model_card
+from ._records.announcement import understood
 from ._records.console import say
+from ._records.summary import read_summary
 from ._setup import Setup
 
 _COMPARED_SAMPLES = 256  # by their features; all are compared by their labels
+_FIRST_SPEC = {"shape", "dtype", "classes", "columns", "mean", "scale"}
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -28,27 +43,71 @@ class Inputs:
     learner: Learner
 
     @classmethod
+    def for_run(cls, setup: Setup, folder: Path, *, emulated: bool) -> Self:
+        """The inputs of a new run, or those of the folder's run, which must not have changed."""
+        if not (folder / checkpoint.NAME).exists():
+            return cls.load(setup, emulated=emulated)
+        saved, _ = checkpoint.read(folder / checkpoint.NAME)
+        inputs = cls._read(setup, emulated, model_card.read(folder)[0])
+        if not inputs.fingerprint.startswith(saved.inputs):  # some hold only its first hash
+            raise InputError(
+                "cannot resume: the run's cell file, signal log, data or model has changed "
+                "since, or this release reads it otherwise. Put it back, or start a new run"
+            )
+        if saved.model:
+            inputs.learner.start_from(read_state_dict(io.BytesIO(saved.model), checkpoint.NAME))
+        elif inputs.learner.packing.frozen:
+            inputs.learner.load_frozen(_saved_frozen(folder, inputs.learner))
+        return inputs
+
+    @classmethod
     def load(cls, setup: Setup, *, emulated: bool) -> Self:
+        """With the weights of `train.init_from`, and that run's spec if the data fits it."""
+        if (source := setup.config.train.init_from) is None:
+            return cls._read(setup, emulated, None)
+        inputs = None
+        if source.is_dir():
+            earlier, _ = model_card.read(source)
+            try:
+                inputs = cls._read(setup, emulated, earlier)
+            except InputError as error:
+                inputs = cls._read(setup, emulated, None)
+                _log.warning(
+                    "train.init_from: that run's scaling and classes are not used: %s", error
+                )
+        inputs = inputs or cls._read(setup, emulated, None)
+        named = f"train.init_from={source}"
+        state = run_state_dict(source) if source.is_dir() else read_state_dict(source, named)
+        taken, fresh = inputs.learner.start_from(state)
+        if not taken:
+            raise InputError(
+                f"{named}: none of its tensors has the name and shape of one of "
+                f"this model's, which are {some(fresh)}. Give the same model settings"
+            )
+        if fresh:
+            _log.warning("train.init_from has nothing that fits %s, which start fresh", some(fresh))
+        return inputs
+
+    @classmethod
+    def _read(cls, setup: Setup, emulated: bool, spec: Spec | None) -> Self:
+        """Without a `spec`, one is made from the data."""
         config = setup.config
         where = torch_device(config.edge.torch_device, "edge.torch_device")
-        test, training = test_set(config.data, hold_out=emulated), None
-        spec = test.spec()
-        if len(spec.classes) < 2:
-            raise InputError(f"{config.data.path} has only the class {some(spec.classes)}")
+        test = test_set(config.data, hold_out=emulated, division=config.partition)
+        training = None
         if emulated:
-            training = training_set(config.data, hold_out=True)
-            training = training.aligned(spec, "the training set", "the test set")
+            training = training_set(config.data, hold_out=True, division=config.partition)
+        theirs = "the test set" if spec is None else "the earlier run"
+        if spec is None:
+            require_classes(test if training is None else training, config.data.path)
+            spec = describe(test, config.data, training)
+            spec = fitted_spec(config.model, spec, aligned(test, spec, "the test set", theirs))
+        test = aligned(test, spec, "the test set", theirs)
+        if training is not None:
+            training = aligned(training, spec, "the training set", theirs)
         learner = Learner(config.model, config.train, spec, config.seed, where)
         setup = setup.with_sizes(spec.record.itemsize, learner.initial_weights.nbytes)
         return cls(setup, test, training, spec, learner)
-
-    @classmethod
-    def for_run(cls, setup: Setup, folder: Path, *, emulated: bool) -> Self:
-        """Load the inputs, check that a resumed run's have not changed, and announce them."""
-        inputs = cls.load(setup, emulated=emulated)
-        inputs._check_against(folder)
-        inputs.announce()
-        return inputs
 
     @property
     def config(self) -> Config:
@@ -57,35 +116,44 @@ class Inputs:
     @cached_property
     def fingerprint(self) -> str:
         """Two hashes: of the cell and the model's layers, then of the samples and signal logs."""
-        shapes = repr((self.setup.rows, self.spec.model_dump_json(), self.learner.layout))
+        spec = self.spec.model_dump_json(include=_FIRST_SPEC)
+        shapes = repr((self.setup.rows, spec, self.learner.packing.layout))
         content = hashlib.sha256(repr(self.setup.channel.logs).encode())
-        for data in self._data_sets():
+        for data in [self.test] if self.training is None else [self.test, self.training]:
             stride = len(data) // min(_COMPARED_SAMPLES, data.block_rows) + 1
             features, _ = data.take(slice(None, None, stride))
             content.update(features.tobytes() + data.y.tobytes())
         return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
 
-    def _check_against(self, folder: Path) -> None:
-        """Refuse changed inputs. Some checkpoints hold only the fingerprint's first hash."""
-        if (folder / checkpoint.NAME).exists():
-            saved, _ = checkpoint.read(folder / checkpoint.NAME)
-            if not self.fingerprint.startswith(saved.inputs):
-                raise InputError(
-                    "cannot resume: the run's cell file, signal log, data or model has changed "
-                    "since. Put it back, or start a new run"
-                )
-
     def announce(self) -> None:
-        used = ""
+        used, parts = "", [self.test]
         if self.training is not None:
             have, room = len(self.training), sum(self.setup.quotas)
-            used = f"{have:,} training and "
+            used, parts = f"{have:,} training and ", [self.training, self.test]
             if room < have:
                 used = f"{room:,} of {have:,} training samples (cell.samples limits them) and "
-        classes = self.spec.classes
-        say(f"Data: {used}{len(self.test):,} test samples, in {len(classes)} classes")
-        if not self.setup.config.data.is_public:
-            note_suspicious(*self._data_sets())
+        say(f"Data: {used}{len(self.test):,} test samples, in {len(self.spec.classes)} classes")
+        if not self.config.data.is_public:
+            files = parts[:1] if parts[0].about == parts[-1].about else parts
+            for line in understood(self.config.data, self.spec, files):
+                say(f"  {line}")
+            note_suspicious(self.spec.columns or (), *parts)
 
-    def _data_sets(self) -> list[Dataset]:
-        return [self.test] if self.training is None else [self.test, self.training]
+
+def run_state_dict(folder: Path) -> dict[str, Tensor]:
+    """A run's model.pt. A checkpoint of format 1 holds a copy of it."""
+    path = folder / "model.pt"
+    if not path.exists() and (folder / checkpoint.NAME).exists():
+        return read_state_dict(
+            io.BytesIO(checkpoint.read(folder / checkpoint.NAME)[0].model or b""), path
+        )
+    if read_summary(folder).get("stop_reason") == "running":
+        _log.warning("the run in %s has not ended, so its model.pt may be some rounds old", folder)
+    return read_state_dict(path, path)
+
+
+def _saved_frozen(folder: Path, learner: Learner) -> bytes:
+    path = folder / checkpoint.FROZEN
+    if not path.exists() or path.stat().st_size != len(learner.frozen_bytes()):
+        raise InputError(f"cannot resume: {path} is missing, or the model now freezes other layers")
+    return path.read_bytes()

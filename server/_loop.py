@@ -26,7 +26,7 @@ def run_rounds(grid: Grid, server: Server) -> None:
             weights, record = from_record(model, len(weights)), strategy.record
 
             # Test the new model, and save the round.
-            record.loss, record.accuracy = server.test(weights)
-            folder.add(record, strategy.device_records, server.checkpoint(weights))
+            checkpoint = server.test(weights, record)
+            folder.add(record, strategy.device_records, checkpoint)
             show(record)
     folder.stop_reason = reason

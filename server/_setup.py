@@ -1,10 +1,12 @@
-"""Everything about a run that can be checked before it starts, without data or torch."""
+"""Everything about a run that can be checked before it starts, without torch."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
+
 from ..common._cost.channel import Channel
-from ..common._cost.devices import device_rows
+from ..common._cost.devices import device_rows, named_rows, quota
 from ..common._errors import InputError
 from ..common._settings.compose import validate
 from ..common._settings.schema import Config, DeviceRow
@@ -20,9 +22,11 @@ class Setup:
     channel: Channel
 
     @classmethod
-    def of(cls, config: Config) -> Self:
+    def of(cls, config: Config, *, emulated: bool = True) -> Self:
+        """In an emulation, data that comes divided is read here, since it sets the devices."""
         policy = _policy(config.policy)
-        rows = device_rows(config.cell, config.seed)
+        is_divided = emulated and config.partition.is_given
+        rows = _rows_of_owners(config) if is_divided else device_rows(config.cell, config.seed)
         channel = Channel(config.channel, config.cell.bandwidth_hz, config.seed)
         reuse = policy.reuses_samples if config.offload.reuse is None else config.offload.reuse
         resolved = {
@@ -34,7 +38,7 @@ class Setup:
     @property
     def quotas(self) -> list[int]:
         """The most samples that each row gets."""
-        return [row.samples or 0 for row in self.rows]
+        return list(map(quota, self.rows))
 
     def with_sizes(self, sample_bytes: int, model_bytes: int) -> Self:
         """Fill in the sizes that the user left open."""
@@ -45,6 +49,20 @@ class Setup:
         }
         config = self.config.model_copy(update={"cost": cost.model_copy(update=sizes)})
         return replace(self, config=config)
+
+
+def _rows_of_owners(config: Config) -> list[DeviceRow]:
+    from ..common._data.load import training_set
+    from ..common._data.partition import device_names
+
+    data = training_set(config.data, hold_out=False, division=config.partition)
+    names = device_names(data)
+    assert data.owners is not None
+    counts = dict(zip(names, np.bincount(data.owners).tolist(), strict=True))
+    return [
+        row.model_copy(update={"samples": min(quota(row), counts[row.name])})
+        for row in named_rows(config.cell, config.seed, names)
+    ]
 
 
 def _policy(settings: dict[str, Any]) -> Policy:

@@ -24,8 +24,8 @@ def _main(grid: Grid, context: Context) -> None:
     """`mecfl` passes a run folder that it has locked. `flwr run .` passes Hydra overrides."""
     given = {key: str(value) for key, value in context.run_config.items()}
     if "folder" in given:
-        setup = Setup.of(Config.model_validate_json(given["config"]))
         identity = context.node_config.get("identity")
+        setup = Setup.of(Config.model_validate_json(given["config"]), emulated=not identity)
         _run(grid, setup, Path(given["folder"]), Path(str(identity)) if identity else None)
     else:
         setup = Setup.of(validate(Config, compose(shlex.split(given["overrides"]))))

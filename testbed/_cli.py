@@ -22,11 +22,12 @@ _COMMANDS = {
     "device": "run one device: mecfl device join=NAME.join",
     "calibrate": "measure this machine's speed, clock control and energy meters",
     "report": "one page for a run, or for several side by side: mecfl report RUN...",
+    "predict": "apply a finished run to new data: mecfl predict RUN FILE out=CSV",
     "reproduce": "the paper's figures, and a verdict on each of its claims",
 }
 _SWEEPS = ("run", "plan")
 _OWN_SETTINGS = ("invite", "device", "calibrate")  # the others start from conf/mecfl.yaml
-_TAKE_PATHS = ("report",)  # in place of settings
+_TAKE_PATHS = ("report", "predict")  # in place of settings
 _INTERRUPTED = 130
 
 
@@ -78,11 +79,13 @@ def _execute(args: argparse.Namespace) -> None:
     if args.multirun and not sweeps:
         raise InputError("-m sweeps go with `mecfl run` and `mecfl plan`")
     if command in _TAKE_PATHS:
-        return _load(command)(overrides)
+        return _load(command)(overrides, args.config_dir)
     from ._commands import arguments
 
     if command == "invite" and overrides and "=" not in overrides[0]:
         overrides[0] = f"name='{overrides[0]}'"
+    if command in _OWN_SETTINGS:  # a server's and a device's command can then name data alike
+        overrides = ["data=auto" if line == "experiment=own" else line for line in overrides]
     name = args.config_name or (command if command in _OWN_SETTINGS else "mecfl")
     requests = arguments.requests(overrides, name, args.config_dir, args.multirun)
     if args.cfg:
@@ -119,6 +122,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Federated learning for devices that are short of energy.\n\ncommands:\n"
         + "\n".join(f"  {name:11}{text}" for name, text in _COMMANDS.items()),
         epilog="examples:\n  mecfl run policy=optimal partition=shards rounds=5\n"
+        "  mecfl run experiment=own data.path=mine.csv\n"
         "  mecfl run --cfg job    # every setting; docs/settings.md explains them",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -147,3 +147,76 @@ def write_documented_files(page):
     for name, text in blocks:
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
+
+
+def write_pets(path, count, seed):
+    """A table with a name, a date, a category and gaps. The category decides the class."""
+    draw = np.random.default_rng(seed)
+    rows = ["name,seen,coat,mass,kind"]
+    for index in range(count):
+        coat = ["spotted", "plain", "striped"][index % 3]
+        mass = "NA" if index % 10 == 0 else f"{draw.normal(5):.2f}"
+        kind = "dog" if coat == "spotted" else "cat"
+        rows.append(f"pet {seed}-{index},2026-03-{1 + index % 28:02},{coat},{mass},{kind}")
+    Path(path).write_text("\n".join(rows) + "\n")
+
+
+NETS = """
+import types
+import torch
+from torch import nn
+
+class Recurrent(nn.Module):
+    def __init__(self, num_classes):
+        super().__init__()
+        self.cell, self.head = nn.GRU(3, 8, batch_first=True), nn.Linear(8, num_classes)
+
+    def forward(self, x):
+        return self.head(self.cell(x)[0][:, -1])
+
+def Temporal(num_classes):
+    return nn.Sequential(nn.Conv1d(3, 4, 3), nn.Flatten(), nn.LazyLinear(num_classes))
+
+def Planar(num_classes):
+    return nn.Sequential(nn.Conv2d(1, 4, 3), nn.Flatten(), nn.LazyLinear(num_classes))
+
+def Embedded(num_classes):
+    return nn.Sequential(nn.EmbeddingBag(100, 8), nn.Linear(8, num_classes))
+
+class Casting(nn.EmbeddingBag):
+    def __init__(self, num_classes):
+        super().__init__(100, num_classes)
+
+    def forward(self, x):
+        return super().forward(x.long())
+
+def Frozen(in_features, num_classes):
+    body = nn.Linear(in_features, 256).requires_grad_(False)
+    return nn.Sequential(nn.Flatten(), body, nn.ReLU(), nn.Linear(256, num_classes))
+
+def Tied(in_features, num_classes):
+    twice = nn.Linear(in_features, in_features)
+    return nn.Sequential(twice, nn.Tanh(), twice, nn.Linear(in_features, num_classes))
+
+class Odd(nn.Linear):
+    def __init__(self, in_features, num_classes, gives):
+        super().__init__(in_features, 1 if "score" in gives else num_classes)
+        self.gives = gives
+        self.register_buffer("mask", torch.full((3, 3), -torch.inf).triu(1))
+        self.register_buffer("count", torch.tensor(20_000_001))
+        self.register_buffer("expanded", torch.arange(4).expand(2, 4))
+
+    def forward(self, x):
+        s = super().forward(x)
+        forms = {"tuple": (s, x), "dict": {"logits": s}, "score": s, "flat_score": s[:, 0]}
+        return forms.get(self.gives, types.SimpleNamespace(logits=s))
+
+class Counting(nn.Linear):
+    def __init__(self, in_features, num_classes):
+        super().__init__(in_features, num_classes)
+        self.steps = 0
+
+    def forward(self, x):
+        self.steps += self.training
+        return super().forward(x) / (1 + self.steps / 10)
+"""

@@ -3,8 +3,6 @@
 Both kinds have `edit`, which gives a mask of those samples, and saves it when its block ends.
 """
 
-import hashlib
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -17,7 +15,7 @@ from ...common._array import Array
 from ...common._data.dataset import Dataset
 from ...common._errors import InputError
 from ...common._files import write_atomically
-from ...common._text.tables import column_keys
+from .fingerprints import fingerprints
 
 _HEADER = b"mecfl exposure 1\n"  # then one little-endian 64-bit fingerprint for each sample
 
@@ -43,7 +41,7 @@ class DiskRecord:
 
     def __init__(self, path: Path, data: Dataset) -> None:
         self._path = path
-        self._fingerprints = _fingerprints(data)
+        self._fingerprints = np.stack(fingerprints(data))
 
     @contextmanager
     def edit(self) -> Iterator[Array]:
@@ -51,9 +49,9 @@ class DiskRecord:
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with FileLock(self._path.with_suffix(".lock")):
                 known = self._read()
-                before = np.isin(self._fingerprints, known)
+                before = np.asarray(np.isin(self._fingerprints, known).any(0))
                 yield (exposed := before.copy())
-                if len(added := self._fingerprints[exposed & ~before]):
+                if len(added := self._fingerprints[0, exposed & ~before]):
                     content = _HEADER + known.tobytes() + added.tobytes()
                     write_atomically(self._path, content, private=True)
         except OSError as error:
@@ -69,17 +67,3 @@ class DiskRecord:
                 "delete it to count from nothing again"
             )
         return np.frombuffer(content, "<u8", offset=len(_HEADER))
-
-
-def _fingerprints(data: Dataset) -> Array:
-    """A hash of each sample's features. Equal samples are told apart by their count so far."""
-    # As the owner's file has them, and never in an order that a server asks for.
-    by_name = np.argsort(column_keys(data.columns)) if data.columns else slice(None)
-    seen: Counter[int] = Counter()
-    fingerprints = np.empty(len(data), dtype="<u8")
-    for block in data.blocks():
-        for index, features in enumerate(data.x[data.rows[block]][:, by_name], block.start):
-            digest = int.from_bytes(hashlib.blake2b(features.tobytes(), digest_size=8).digest())
-            fingerprints[index] = (digest + seen[digest]) % 2**64
-            seen[digest] += 1
-    return fingerprints

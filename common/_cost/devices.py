@@ -2,13 +2,15 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 from .._errors import InputError
 from .._seeds import generator
 from .._settings.compose import validate
-from .._settings.schema import MAX_DEVICES, CellConfig, DeviceRow
-from .._text.tables import Table
+from .._settings.schema import MAX_DEVICES, MAX_SAMPLES, CellConfig, DeviceRow
+from .._text.names import some
+from .._text.tables import Table, required
 
 _NUMBERS = ("gain_db", "cpu_ghz", "budget_j")
 
@@ -34,6 +36,25 @@ def device_rows(cell: CellConfig, seed: int) -> list[DeviceRow]:
     return [by_name[name] for name in sorted(by_name)]
 
 
+def named_rows(cell: CellConfig, seed: int, names: Sequence[str]) -> list[DeviceRow]:
+    """Rows for data that names its own devices. A listed cell's rows are taken in name order."""
+    if not (cell.file or cell.rows):
+        return [draw_row(cell, seed, name) for name in sorted(names)]
+    rows = device_rows(cell, seed)
+    if len(rows) != len(names):
+        raise InputError(
+            f"the cell lists {len(rows)} devices, but the data is divided among {len(names)}: "
+            f"{some(names)}. List one for each"
+        )
+    pairs = zip(rows, sorted(names), strict=True)
+    return [row.model_copy(update={"name": name}) for row, name in pairs]
+
+
+def quota(row: DeviceRow) -> int:
+    """The most samples that the row's device gets."""
+    return MAX_SAMPLES if row.samples is None else row.samples
+
+
 def path_loss_db(distance_m: float) -> float:
     """The 3GPP macro-cell model: 128.1 + 37.6 log10(km)."""
     return 128.1 + 37.6 * math.log10(distance_m / 1000)
@@ -54,7 +75,7 @@ def draw_row(cell: CellConfig, seed: int, name: str) -> DeviceRow:
 
 
 def _read(path: Path) -> list[DeviceRow]:
-    table = Table(path, ["name", *_NUMBERS], lambda key: key in (*_NUMBERS, "samples"))
+    table = Table(path, required(["name", *_NUMBERS]), lambda key: key in (*_NUMBERS, "samples"))
     if unused := [key for key in table.columns if key not in DeviceRow.model_fields]:
         _log.warning("%s: mecfl does not use the column %s", path, ", ".join(unused))
     rows: list[DeviceRow] = []

@@ -1,24 +1,23 @@
 """From the `data` settings to a training set or a test set. Each side loads only its own."""
 
-from dataclasses import replace
-from pathlib import Path
-
 import numpy as np
 
 from .._array import Array
 from .._errors import InputError
 from .._seeds import generator
-from .._settings.schema import DataConfig
-from .arrays import idx_sources, npz_sources
-from .cache import Source, class_order, prepared
+from .._settings.schema import DataConfig, PartitionConfig
+from .._text.names import some
+from .align import respelt, with_classes
+from .cache import class_order, prepared
 from .dataset import Dataset
-from .public import public_sources
-from .table import table_source
+from .sources import find_sources
 
 
-def training_set(config: DataConfig, *, hold_out: bool) -> Dataset:
+def training_set(
+    config: DataConfig, *, hold_out: bool, division: PartitionConfig | None = None
+) -> Dataset:
     """With `hold_out`, a source without a test set leaves some of its samples to be one."""
-    sources = _sources(config)
+    sources = find_sources(config, division)
     if "train" not in sources:
         raise InputError(f"{config.path} has a test set but no training set")
     data = prepared(sources["train"])
@@ -27,9 +26,11 @@ def training_set(config: DataConfig, *, hold_out: bool) -> Dataset:
     return data
 
 
-def test_set(config: DataConfig, *, hold_out: bool) -> Dataset:
+def test_set(
+    config: DataConfig, *, hold_out: bool, division: PartitionConfig | None = None
+) -> Dataset:
     """Without `hold_out`, a source without a test set is one as a whole."""
-    sources = _sources(config)
+    sources = find_sources(config, division)
     if "test" not in sources:
         data = prepared(sources["train"])
         if hold_out:
@@ -41,31 +42,14 @@ def test_set(config: DataConfig, *, hold_out: bool) -> Dataset:
     if config.is_public or "train" not in sources:
         return data
     # A small test set may lack a class that the model must still know.
-    classes = class_order({*data.classes, *prepared(sources["train"]).classes})
-    lookup = np.array([classes.index(name) for name in data.classes], dtype=np.uint16)
-    return replace(data, labels=lookup[data.labels], classes=classes)
-
-
-def _sources(config: DataConfig) -> dict[str, Source]:
-    if config.path is None:
-        return public_sources(config)
-    sources = _own_sources(config.path, config)
-    if config.test_path:
-        tests = _own_sources(config.test_path, config)
-        sources["test"] = tests.get("test") or tests["train"]
-    return sources
-
-
-def _own_sources(path: Path, config: DataConfig) -> dict[str, Source]:
-    if not path.exists():
-        raise InputError(f"there is no {path}; check data.path and data.test_path")
-    if config.name == "csv":
-        return {"train": table_source(path, config)}
-    if config.name == "image_folder":
-        from .images import image_sources  # only this needs Pillow
-
-        return image_sources(path, config)
-    return idx_sources(path) if config.name == "idx" else npz_sources(path)
+    trained = prepared(sources["train"]).classes
+    names = respelt(data.classes, trained, "the test set")
+    if not set(names) & set(trained):
+        raise InputError(
+            f"the test set has the classes {some(names)}, but the training set has "
+            f"{some(trained)}. Check that both have their labels in the column data.label"
+        )
+    return with_classes(data, names, class_order({*names, *trained}))
 
 
 def _held_out(data: Dataset, share: float) -> Array:

@@ -1,5 +1,6 @@
 """Dividing one data set among emulated devices."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from .._array import Array
 from .._seeds import generator
 from .._settings.schema import PartitionConfig
+from .dataset import Dataset
 
 
 def partition(
@@ -22,6 +24,27 @@ def partition(
     if config.name == "shards":
         return _shards(pool, sizes, config.shards, draw)
     return _dirichlet(pool, np.bincount(labels[pool], minlength=1), sizes, config.alpha, draw)
+
+
+def by_owner(data: Dataset, quotas: Sequence[int], seed: int) -> list[Array]:
+    """Positions for each owner in the order of `device_names`, each cut down to its quota."""
+    assert data.owners is not None
+    owners, names = data.owners[data.rows], device_names(data)
+    shuffled = generator(seed, "partition").permutation(len(owners))
+    by_owner = shuffled[np.argsort(owners[shuffled], kind="stable")]
+    parts = np.split(by_owner, np.cumsum(np.bincount(owners, minlength=len(names)))[:-1])
+    in_order = sorted(range(len(names)), key=names.__getitem__)
+    return [parts[owner][:quota] for owner, quota in zip(in_order, quotas, strict=True)]
+
+
+def device_names(data: Dataset) -> list[str]:
+    """For each owner, a name that a device can have. Devices are in the order of these names."""
+    names = ["".join(c if c.isprintable() else " " for c in name) for name in data.owner_names]
+    uses = Counter(names)
+    return [
+        name if len(name) <= 64 and uses[name] == 1 else f"{name[:56]}~{number}"
+        for number, name in enumerate(names)
+    ]
 
 
 def for_newcomer(total: int, taken: Sequence[Array], quota: int, seed: int, name: str) -> Array:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from .feed import class_scores
 from .models import Logistic
 
 Step = Callable[[Tensor, Tensor, float], None]  # features, labels, learning rate
@@ -22,15 +23,14 @@ LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
 }
 
 
-def stepper(model: nn.Module, loss: str) -> Step:
+def stepper(model: nn.Module, loss: str, classes: int) -> Step:
     """A function that moves `model` one step. torch.optim would cost a process 2 s of imports."""
     if type(model) is Logistic and model.out_features <= 256:
         return _closed_form_step(model, loss)
     parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
 
     def step(x: Tensor, y: Tensor, rate: float) -> None:
-        scores = model(x)
-        value = LOSSES[loss](scores[0] if isinstance(scores, tuple) else scores, y)
+        value = LOSSES[loss](class_scores(model(x), classes), y)
         gradients = torch.autograd.grad(value, parameters, allow_unused=True)
         with torch.no_grad():
             for parameter, gradient in zip(parameters, gradients, strict=True):

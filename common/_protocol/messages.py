@@ -1,6 +1,7 @@
 """What travels in Flower messages: checked JSON and one vector of weights, never samples.
 
-query            Job, Assignment     ->  Profile        once, when a node appears
+query            Job, Assignment     ->  Profile        once, when a node appears; again with the
+                                                        frozen weights, if the device lacks them
 train            Instruction, model  ->  Report, model  in each round
 query.rested     nothing             ->  Profile        to a device whose battery is on reserve
 query.farewell   Farewell            ->  nothing        to devices on a network, when the run ends
@@ -18,7 +19,7 @@ from ... import __version__
 from .._array import Array
 from .._cost.profile import Hardware, Profile, Workload
 from .._cost.terms import TermArrays
-from .._data.dataset import Spec
+from .._data.spec import Spec
 from .._settings.schema import (
     MAX_DEVICES,
     DataConfig,
@@ -38,9 +39,11 @@ FAREWELL = "farewell"
 TICKET_KEY = "mecfl-ticket"
 REFUSED = 100  # a Flower error code of ours: the device cannot take part in this run
 NOT_WELCOMED = 101  # the device has restarted, and must be sent the job again
+NEEDS_FROZEN = 102  # its frozen weights differ, and it must be greeted again with the server's
 
 _TEXT = "mecfl"
 _WEIGHTS = "weights"
+_FROZEN = "frozen"
 _NPY_HEADER_BYTES = 128
 
 Part = TypeVar("Part", bound=Section)
@@ -69,7 +72,8 @@ class Job(Section):
     spec: Spec
     model: ModelConfig
     layout: str  # a digest of the weights' names and shapes
-    weights: int
+    weights: int  # how many travel in a round
+    frozen: str = Field(pattern="^[0-9a-f]{64}$")  # the SHA-256 of the others
     public_data: PublicData | None  # for a device that has no data of its own
     partition: PartitionConfig
     quotas: list[tuple[SampleCount, Annotated[int, Field(ge=1, le=MAX_DEVICES)]]]  # runs of equals
@@ -144,6 +148,16 @@ def pack(
     if model is not None:
         content[_WEIGHTS] = model
     return content
+
+
+def attach_frozen(content: flower.RecordDict, frozen: bytes) -> None:
+    array = flower.Array("uint8", (len(frozen),), "raw", frozen)
+    content[_FROZEN] = flower.ArrayRecord({_FROZEN: array})
+
+
+def frozen_in(content: flower.RecordDict) -> bytes | None:
+    array = content.array_records.get(_FROZEN, flower.ArrayRecord()).get(_FROZEN)
+    return array.data if array else None
 
 
 def as_record(weights: Array) -> flower.ArrayRecord:

@@ -25,7 +25,9 @@ from .clashes import user_file_wins
 from .keys import CONF, GROUPS, unknown_key
 
 MAX_SWEEP = 10_000
-_TEXT_KEY = re.compile(r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host)")
+_TEXT_KEY = re.compile(
+    r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host|column|sheet|init_from)"
+)
 
 Schema = TypeVar("Schema", bound=BaseModel)
 

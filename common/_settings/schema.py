@@ -101,7 +101,7 @@ class DeviceRow(Section):
 class CellConfig(Section):
     devices: Annotated[int, Field(ge=1, le=MAX_DEVICES)]
     bandwidth_hz: Annotated[float, Field(ge=1000, le=1e12)]
-    samples: SampleCount
+    samples: SampleCount | None  # None is no limit
     cpu_ghz: Annotated[tuple[CpuGhz, CpuGhz], BeforeValidator(_as_range)]
     budget_j: Annotated[tuple[BudgetJ, BudgetJ], BeforeValidator(_as_range)]
     distance_m: Annotated[tuple[DistanceM, DistanceM], BeforeValidator(_as_range)]
@@ -119,6 +119,7 @@ class ChannelConfig(Section):
     outage_snr_db: Annotated[float, Field(ge=-60, le=100)]
     path: UserPath | None = None
     reference_dbm: Annotated[float, Field(ge=-50, le=100)] | None = None
+    column: Text | None = None
 
     @model_validator(mode="after")
     def _trace_needs_path(self) -> Self:
@@ -147,16 +148,21 @@ class OffloadConfig(Section):
 
 
 class DataConfig(Section):
-    name: Literal[PublicData, "idx", "csv", "npz", "image_folder"]
+    name: Literal[PublicData, "auto", "idx", "csv", "npz", "image_folder"]
     root: UserPath | None = None
     path: UserPath | None = None
     test_path: UserPath | None = None
     test_share: Annotated[float, Field(gt=0, lt=1)] = 0.2
     label: Text | None = None
     ignore: list[Text] = Field(default_factory=list)
+    categories: list[Text] = Field(default_factory=list)
+    header: bool | None = None
+    sheet: Text | None = None
     encoding: str | None = None
+    channel_axis: Literal["none", -3, -2, -1, 1, 2, 3, 4] | None = None
     image_size: Annotated[int, Field(ge=1, le=4096)] = 32
     grey: bool = False
+    full_depth: bool | None = None
 
     @property
     def is_public(self) -> bool:
@@ -166,19 +172,39 @@ class DataConfig(Section):
     def _path_goes_with_own_data(self) -> Self:
         if self.is_public and (self.path or self.test_path):
             raise ValueError(
-                f"data={self.name} does not read data.path; add data=csv, npz, idx or image_folder"
+                f"data={self.name} does not read data.path; add experiment=own, or data=auto"
             )
         if not self.is_public and not self.path:
-            raise ValueError(f"data={self.name} needs data.path")
+            raise ValueError("data.path is missing: give your file or folder as data.path=FILE")
         if self.name == "csv" and not self.label:
             raise ValueError("data=csv needs data.label, the name of the label column")
         return self
 
 
+def path_implies_own(data: Any) -> Any:
+    """On a device, data.path alone is enough: it replaces the default, which is a public set."""
+    is_own = isinstance(data, dict) and data.get("path") and data.get("name") == "digits"
+    return data | {"name": "auto"} if is_own else data
+
+
 class PartitionConfig(Section):
-    name: Literal["iid", "shards", "dirichlet"]
+    name: Literal["iid", "shards", "dirichlet", "column", "files"]
     shards: Annotated[int, Field(ge=1, le=1000)] = 2
     alpha: Annotated[float, Field(ge=0.001, le=1e6)] = 0.5
+    column: Text | None = None
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the data comes already divided."""
+        return self.name in ("column", "files")
+
+    @model_validator(mode="after")
+    def _column_is_named(self) -> Self:
+        if self.name == "column" and not self.column:
+            raise ValueError(
+                "partition=column needs partition.column, which names each row's device"
+            )
+        return self
 
 
 class ModelConfig(Section):
@@ -211,6 +237,7 @@ class TrainConfig(Section):
     epochs: Annotated[int, Field(ge=1, le=10_000)]
     loss: Literal["squared_error", "cross_entropy"]
     steps_follow_gamma: bool = False
+    init_from: UserPath | None = None
 
 
 class DeadlineConfig(Section):

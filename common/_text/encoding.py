@@ -1,45 +1,90 @@
-"""Which encoding a user's text file has."""
+"""Opening a user's text file, whatever its encoding and compression."""
 
+import bz2
 import codecs
+import gzip
+import io
 import itertools
 import logging
+import lzma
 import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, cast
 
 from .._errors import InputError
 
 # A whole word above ASCII, a byte that Windows-1252 lacks, or an accented letter in UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
+_COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 
 _log = logging.getLogger(__name__)
+
+
+@contextmanager
+def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """The file's content, unpacked if need be. Its first bytes decide that, and not its name."""
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+            file.seek(0)
+            packed = [kind for mark, kind in _COMPRESSIONS.items() if re.match(mark, start)]
+            if packed:
+                yield cast(IO[bytes], packed[0].open(file))
+            elif start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+                yield _only_member(path, file)
+            else:
+                yield file
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        problem = getattr(error, "strerror", None) or "it is damaged or cut short; copy it again"
+        raise InputError(f"cannot read {path}: {problem}") from None
+
+
+@contextmanager
+def open_text(path: Path, encoding: str) -> Iterator[IO[str]]:
+    try:
+        with open_bytes(path) as file, io.TextIOWrapper(file, encoding) as text:
+            yield text
+    except UnicodeError:
+        raise InputError(f"{path} is not text in {encoding}; save it as CSV in UTF-8") from None
 
 
 def text_encoding(path: Path) -> str:
     """The encoding that a file marks or shows. For a legacy code page, says what it assumes."""
     try:
-        with path.open("rb") as file:
+        with open_bytes(path) as file:
             start = file.read(4096)
             if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
                 return "utf-32"
             if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
                 return "utf-16"
-            if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-                raise InputError(f"{path} is a workbook or an archive; save it as CSV")
             if start.count(0) > len(start) // 4:
                 return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+            if 0 in start:
+                raise InputError(f"{path} is not a text file; save it as CSV in UTF-8")
             blocks = itertools.chain([start], iter(lambda: file.read(2**20), b""))
             for _ in codecs.iterdecode(blocks, "utf-8"):
                 pass
     except UnicodeDecodeError:
         return _code_page(path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
     return "utf-8-sig"
 
 
+def _only_member(path: Path, file: IO[bytes]) -> IO[bytes]:
+    if zipfile.is_zipfile(file):
+        archive = zipfile.ZipFile(file)
+        names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
+        if len(names) == 1 and not archive.getinfo(names[0]).flag_bits & 1:  # 1 is a password
+            return archive.open(names[0])
+    raise InputError(f"{path} is a workbook or an archive; unpack it, or save it as CSV")
+
+
 def _code_page(path: Path) -> str:
-    """Windows-1252, unless the bytes speak against it: then any reading would be a guess."""
-    with path.open("rb") as file:
+    """Windows-1252, unless the bytes look like another script. Any reading is then a guess."""
+    with open_bytes(path) as file:
         for number, line in enumerate(file, 1):
             if _NOT_WESTERN.search(line):
                 raise InputError(

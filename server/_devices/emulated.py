@@ -1,7 +1,7 @@
 """The roster of an emulation. Its devices never leave, so any real fault ends the run."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from flwr.serverapp import Grid
 
@@ -27,9 +27,10 @@ class EmulatedRoster(Roster):
         members: dict[str, Member],
         job: Job,
         intake: Intake,
+        frozen: Callable[[], bytes],
         past: dict[str, list[tuple[int, int]]],
     ) -> None:
-        super().__init__(config, rows, members, job, intake)
+        super().__init__(config, rows, members, job, intake, frozen)
         self._past = past
         self._quiet = True
 

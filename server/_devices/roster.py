@@ -4,17 +4,18 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
 from ... import __version__
 from ...common._array import Array
-from ...common._cost.devices import draw_row
+from ...common._cost.devices import draw_row, quota
 from ...common._cost.profile import Hardware, Profile
 from ...common._flower.messages import NODE_UNAVAILABLE
 from ...common._protocol import messages
-from ...common._protocol.messages import Assignment, BadMessageError, Job
+from ...common._protocol.messages import NEEDS_FROZEN, Assignment, BadMessageError, Job
 from ...common._settings.schema import Config, DeviceRow
 from .._edge.intake import Intake
 from .._records.allocation import Allocation
@@ -35,6 +36,7 @@ class _Node:
     index: int
     row: DeviceRow
     question: str | None = None  # the id of the message that it has yet to answer
+    has_frozen: bool = False  # it was sent the frozen weights
     welcomed: bool = False
     heard: float = 0.0
 
@@ -52,6 +54,7 @@ class Roster(ABC):
         members: dict[str, Member],
         job: Job,
         intake: Intake,
+        frozen: Callable[[], bytes],
     ) -> None:
         self.members = members
         self._config = config
@@ -60,6 +63,7 @@ class Roster(ABC):
         self._job = job
         self._job_json = job.model_dump_json()
         self._intake = intake
+        self._frozen = cache(frozen)
         self._nodes: dict[str, _Node] = {}
         self._quiet = False
 
@@ -146,7 +150,13 @@ class Roster(ABC):
     def _read_answers(self, grid: Grid) -> None:
         waiting = {node.question: name for name, node in self._nodes.items() if node.question}
         for reply in grid.pull_messages(list(waiting)) if waiting else ():
-            self._welcome(waiting[reply.metadata.reply_to_message_id], reply)
+            name = waiting[reply.metadata.reply_to_message_id]
+            node = self._nodes[name]
+            if reply.has_error() and reply.error.code == NEEDS_FROZEN and not node.has_frozen:
+                node.has_frozen = True
+                (node.question,) = grid.push_messages([self._greeting(name)])
+            else:
+                self._welcome(name, reply)
 
     def _drop_departed(self, online: dict[str, Presence]) -> None:
         for name, node in list(self._nodes.items()):
@@ -192,11 +202,14 @@ class Roster(ABC):
         assignment = Assignment(
             name=name,
             index=node.index,
-            samples=node.row.samples or 0,
+            samples=quota(node.row),
             hardware=Hardware.emulated(self._config, node.row),
             past=self._past_offloads(name),
         )
-        return Message(messages.pack(assignment, Job=self._job_json), self.node_id(name), "query")
+        content = messages.pack(assignment, Job=self._job_json)
+        if node.has_frozen:
+            messages.attach_frozen(content, self._frozen())
+        return Message(content, self.node_id(name), "query")
 
     def _welcome(self, name: str, reply: Message) -> None:
         node = self._nodes[name]

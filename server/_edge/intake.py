@@ -9,7 +9,8 @@ import grpc
 import numpy as np
 
 from ...common._array import Array
-from ...common._data.dataset import Dataset, Spec
+from ...common._data.dataset import Dataset
+from ...common._data.spec import Spec
 from ...common._protocol.messages import TICKET_KEY
 from ...common._protocol.offload_pb2 import Header, Piece, Receipt
 from ...common._protocol.offload_pb2_grpc import OffloadServicer

@@ -4,12 +4,16 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from .rows import RoundRecord
+from .scores import majority_warning
 from .summary import read_summary
 
 OVER_BUDGET = 1.005  # whole samples leave the paper's algorithm a hair above
 _IDLE_BUDGET = 0.05
+_UNEVEN = 0.05
+_MOST_RECALLS = 12
 
 
 def say(line: str) -> None:
@@ -69,6 +73,7 @@ def conclude(folder: Path) -> None:
         f"and {_amount(summary['energy_j'], 0)} J in all; {summary['exposure']:.1%} of the samples "
         "left their device."
     )
+    _say_scores(summary)
     use = summary["worst_budget_use"]
     if use > OVER_BUDGET:
         say(f"A device spent up to {use:.0%} of its budget; policy=optimal keeps every budget.")
@@ -78,3 +83,19 @@ def conclude(folder: Path) -> None:
         say("No budget came near its limit; see cell.budget_j and cost.cycles_per_byte.")
     page = folder / "report.html"
     say(f"Results: {folder}" + (f" (open {page.name})" if page.exists() else ""))
+
+
+def _say_scores(summary: dict[str, Any]) -> None:
+    if "recall" not in summary:
+        return
+    say(
+        f"Accuracy {summary['accuracy']:.1%}, balanced over the classes "
+        f"{summary['balanced_accuracy']:.1%}; the majority class has "
+        f"{summary['majority_accuracy']:.1%} of the test set."
+    )
+    if warning := majority_warning(summary):
+        say(warning)
+    if warning or summary["balanced_accuracy"] < summary["accuracy"] - _UNEVEN:
+        lowest = sorted(summary["recall"].items(), key=lambda item: item[1])[:_MOST_RECALLS]
+        listed = ", ".join(f"{printable(name)[:40]} {recall:.0%}" for name, recall in lowest)
+        say(f"Recall by class, lowest first: {listed}")

@@ -9,7 +9,8 @@ import io
 import logging
 import os
 import platform
-from collections.abc import Iterable
+import time
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -20,11 +21,13 @@ import yaml
 from filelock import FileLock
 
 from ... import __version__
+from ...common._array import Array
 from ...common._errors import InputError, RunError
 from ...common._files import remove_drafts, write_atomically
 from ...common._flower import version as flower
+from ...common._settings.compose import validate
 from ...common._settings.schema import Config
-from . import checkpoint
+from . import checkpoint, model_card
 from .rows import DeviceRecord, RoundRecord, cells, read_records
 from .summary import summarise
 
@@ -33,8 +36,17 @@ _TABLES: dict[str, type[RoundRecord | DeviceRecord]] = {
     "rounds.csv": RoundRecord,
     "devices.csv": DeviceRecord,
 }
-BEFORE_ROUND_1 = (LOG, "config.yaml", "summary.json", "model.json", *_TABLES, ".writer")
+BEFORE_ROUND_1 = (
+    LOG,
+    "config.yaml",
+    "summary.json",
+    model_card.NAME,
+    checkpoint.FROZEN,
+    *_TABLES,
+    ".writer",
+)
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
+_EXPORT_SHARE = 0.002  # of a run's time goes into keeping model.pt up to date
 
 _log = logging.getLogger(__name__)
 
@@ -45,11 +57,28 @@ def write_config(path: Path, config: Config) -> None:
     write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
 
 
+def read_config(path: Path) -> Config:
+    """A setting that is newer than the run gets its default."""
+    try:
+        text = (path / "config.yaml").read_text(encoding="utf-8")
+        saved = dict(yaml.safe_load(text.replace("\\${", "${")))
+    except (OSError, ValueError, TypeError, yaml.YAMLError):
+        raise InputError(
+            f"{path} is not a run folder: its config.yaml is missing or damaged"
+        ) from None
+    return validate(Config, saved, f"{path / 'config.yaml'}: ")
+
+
 class RunFolder:
     """Writes a locked folder. On exit it keeps whole rounds only, and records why the run ended."""
 
-    def __init__(self, path: Path, command: str) -> None:
+    def __init__(
+        self, path: Path, command: str, export: Callable[[Array], bytes] | None = None
+    ) -> None:
+        """`export` gives the content of model.pt, for a checkpoint's weights."""
         self.path = path
+        self._export = export
+        self._export_due = 0.0
         self.rounds: list[RoundRecord] = []
         self.saved: checkpoint.State | None = None
         self.stop_reason = "running"
@@ -80,12 +109,14 @@ class RunFolder:
     ) -> None:
         try:
             if error is None:
+                self._export_model()
                 return self._summarise()
             _log.debug("the run ended early", exc_info=error)
             message = _explain(error)
             self.stop_reason = "failed" if message else "interrupted"
             with suppress(OSError):
                 self._roll_back()
+                self._export_model()
                 self._summarise(message)
             if not message:
                 raise KeyboardInterrupt from None
@@ -96,10 +127,12 @@ class RunFolder:
         finally:
             self._lock.release()
 
-    def describe(self, config: Config, model_card: str | None = None) -> None:
+    def describe(self, config: Config, card: bytes = b"", frozen: bytes = b"") -> None:
+        """Write what stays the same in every round."""
         write_config(self.path, config)
-        if model_card:
-            write_atomically(self.path / "model.json", model_card.encode())
+        for name, content in ((model_card.NAME, card), (checkpoint.FROZEN, frozen)):
+            if content:
+                write_atomically(self.path / name, content)
 
     def add(
         self, record: RoundRecord, devices: Iterable[DeviceRecord], state: checkpoint.State | None
@@ -111,10 +144,11 @@ class RunFolder:
         }
         if state:
             write_atomically(self.path / checkpoint.NAME, checkpoint.encode(state, sizes))
-        self._sizes = sizes
+        self._sizes, self.saved = sizes, state
         self.rounds.append(record)
         if state:
-            write_atomically(self.path / "model.pt", state.model)
+            if time.monotonic() > self._export_due:
+                self._export_model()
             self._summarise()
 
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
@@ -136,8 +170,14 @@ class RunFolder:
                     raise InputError(f"cannot resume: {file.name} has lost rows since the run")
                 file.truncate(size)
         self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
-        if self.saved:
-            write_atomically(self.path / "model.pt", self.saved.model)
+
+    def _export_model(self) -> None:
+        """model.pt has the frozen weights too, so it is not rewritten in every round."""
+        if self.saved and self._export:
+            started = time.monotonic()
+            content = self.saved.model or self._export(self.saved.arrays["weights"])
+            write_atomically(self.path / "model.pt", content)
+            self._export_due = time.monotonic() + (time.monotonic() - started) / _EXPORT_SHARE
 
     def _append(self, name: str, rows: Iterable[Iterable[Any]], *, sync: bool = False) -> int:
         text = io.StringIO()
@@ -150,7 +190,8 @@ class RunFolder:
             return file.tell()
 
     def _summarise(self, error: str | None = None) -> None:
-        summarise(self.path, self.rounds, **self._about, stop_reason=self.stop_reason, error=error)
+        about = self._about | {"stop_reason": self.stop_reason, "error": error}
+        summarise(self.path, self.rounds, about, self.saved.scores if self.saved else {})
 
 
 def _explain(error: BaseException) -> str | None:

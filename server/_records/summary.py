@@ -1,17 +1,22 @@
 """summary.json: why a run stopped, and its totals."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ...common._files import write_atomically
 from .rows import RoundRecord
 
-FORMAT = 1  # of the whole run folder
+FORMAT = 2  # of the whole run folder
 
 
-def summarise(folder: Path, rounds: Sequence[RoundRecord], **about: object) -> None:
+def summarise(
+    folder: Path,
+    rounds: Sequence[RoundRecord],
+    about: Mapping[str, object],
+    scores: Mapping[str, object],
+) -> None:
     last = rounds[-1] if rounds else None
     summary = {
         "format": FORMAT,
@@ -25,6 +30,7 @@ def summarise(folder: Path, rounds: Sequence[RoundRecord], **about: object) -> N
         "energy_j": sum(r.energy_j for r in rounds),
         "worst_budget_use": max((r.worst_budget_use for r in rounds), default=None),
         "sent_bytes": sum(r.sent_bytes for r in rounds),
+        **scores,
     }
     write_atomically(folder / "summary.json", (json.dumps(summary, indent=2) + "\n").encode())
 

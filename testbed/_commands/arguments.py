@@ -25,9 +25,13 @@ def requests(
     """One request, or one for each run of a sweep. It also makes the user's modules importable."""
     jobs = sweep(overrides) if multirun else [overrides]
     composed = [Request(job, compose(job, name, config_dir)) for job in jobs]
-    # They go last on the path, so that a user's client.py or server.py shadows nothing.
-    sys.path += [str(path.absolute()) for path in (config_dir, Path()) if path]
+    find_user_modules(config_dir)
     return composed
+
+
+def find_user_modules(config_dir: Path | None) -> None:
+    """They go last on the path, so that a user's client.py or server.py shadows nothing."""
+    sys.path += [str(path.absolute()) for path in (config_dir, Path()) if path]
 
 
 def show(composed: list[Request]) -> None:

@@ -5,15 +5,18 @@ import time
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from ...client._hardware.calibration import Calibration, read_calibration
 from ...client._hardware.clock import Cpufreq
 from ...client._hardware.metering import metered
 from ...client._hardware.meters import METERS, Meter, MeterName, NoMeterError
+from ...common._data.align import aligned
+from ...common._data.describe import describe
 from ...common._data.load import training_set
 from ...common._errors import InputError
 from ...common._files import write_atomically
+from ...common._learning.probe import fitted_spec
 from ...common._learning.training import Learner
 from ...common._settings.compose import validate
 from ...common._settings.schema import (
@@ -23,6 +26,7 @@ from ...common._settings.schema import (
     Section,
     TrainConfig,
     UserPath,
+    path_implies_own,
 )
 from ...server._records.console import say
 from .arguments import Request
@@ -42,6 +46,8 @@ class _Settings(Section):
     data: DataConfig
     model: ModelConfig
 
+    _own_data = field_validator("data", mode="before")(path_implies_own)
+
 
 def main(request: Request) -> None:
     settings = validate(_Settings, request.settings)
@@ -55,7 +61,8 @@ def main(request: Request) -> None:
                 f"out={settings.out} exists and is not a profile; choose another"
             ) from None
     data = training_set(settings.data, hold_out=False)
-    spec = data.spec()
+    spec = fitted_spec(settings.model, describe(data, settings.data), data)
+    data = aligned(data, spec, "the data", "itself")
     learner = Learner(settings.model, settings.train, spec, seed=0)
     cpu_hz = _report_clock(settings.sysfs)
     name, meter = _find_meter(settings)
@@ -80,7 +87,7 @@ def main(request: Request) -> None:
         format=1,
         cpu_hz=cpu_hz,
         cycles_per_byte=cycles_per_byte,
-        layout=learner.layout,
+        layout=learner.packing.layout,
         capacitance=busy_w / cpu_hz**3,
         tx_power_w=settings.tx_power_w,
         meter=None if idle_w is None else name,

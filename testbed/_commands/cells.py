@@ -28,7 +28,9 @@ _log = logging.getLogger(__name__)
 
 def checked_setup(request: Request, command: str) -> Setup:
     config = validate(Config, request.settings)
-    setup = Setup.of(resumed(config, request.overrides, command) if config.resume else config)
+    if config.resume:
+        config = resumed(config, request.overrides, command)
+    setup = Setup.of(config, emulated=command not in ("plan", "server"))
     _note_unused(command, setup.config, request.overrides)
     return setup
 
@@ -80,6 +82,10 @@ def _note_unused(command: str, config: Config, overrides: list[str]) -> None:
     keys = [line.partition("=")[0].lstrip("+") for line in overrides]
     if (config.cell.rows or config.cell.file) and (idle := [k for k in keys if k in _DRAWN]):
         _log.warning("the cell's devices are given one by one, so %s is not used", idle[0])
+    if config.partition.is_given and command == "plan":
+        _log.warning("a plan reads no data, so its devices are the cell's and not the data's")
+    elif config.partition.is_given and command != "server" and "cell.devices" in keys:
+        _log.warning("the data sets the number of devices, so cell.devices is not used")
     if command == "plan" and any(key.partition(".")[0] in ("data", "model") for key in keys):
         _log.warning("a plan reads no data or model; set cost.sample_bytes and cost.model_bytes")
 

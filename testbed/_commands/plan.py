@@ -1,5 +1,6 @@
 """`mecfl plan`: the rounds of resource decisions, with no data, no training and no torch."""
 
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +22,9 @@ from .cells import run_each
 
 PAPER_SAMPLE_BYTES = 785
 PAPER_MODEL_BYTES = 31_400
+PAPER_SAMPLES = 1200
+
+_log = logging.getLogger(__name__)
 
 
 def main(requests: list[Request], multirun: bool) -> None:
@@ -31,7 +35,10 @@ def plan(setup: Setup, out: Path) -> None:
     config = setup.with_sizes(PAPER_SAMPLE_BYTES, PAPER_MODEL_BYTES).config
     scheduler = Scheduler(config, setup.policy, setup.channel)
     exposed = {}
-    for index, (row, samples) in enumerate(zip(setup.rows, setup.quotas, strict=True)):
+    if any(row.samples is None for row in setup.rows):
+        _log.warning("a plan reads no data, so it assumes cell.samples=%d", PAPER_SAMPLES)
+    for index, row in enumerate(setup.rows):
+        samples = PAPER_SAMPLES if row.samples is None else row.samples
         exposed[row.name] = np.zeros(samples, dtype=bool)
         cap = exposure.max_offload(samples, config.offload.max_exposure)
         hardware = Hardware.emulated(config, row)

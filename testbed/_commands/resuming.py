@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from ...common._errors import InputError
 from ...common._settings.compose import validate
 from ...common._settings.schema import Config
+from ...server._records.run_folder import read_config
 from ...server._records.summary import FORMAT, read_summary
 from ...server._setup import Setup
 
@@ -23,7 +22,7 @@ def resumed(wanted: Config, overrides: Sequence[str], command: str) -> Config:
     saved = _saved_settings(folder, command)
     if wanted.out not in (None, folder):
         raise InputError("resume= continues a run in its own folder; leave out= away")
-    now = Setup.of(wanted).config.model_dump(mode="json")
+    now = Setup.of(wanted, emulated=False).config.model_dump(mode="json")
     for override in overrides:
         given = override.partition("=")[0].lstrip("+~")
         for key in _STANDS_FOR.get(given, () if given in ("out", "resume") else (given,)):
@@ -40,19 +39,18 @@ def resumed(wanted: Config, overrides: Sequence[str], command: str) -> Config:
 
 def _saved_settings(folder: Path, command: str) -> dict[str, Any]:
     try:
-        text = (folder / "config.yaml").read_text(encoding="utf-8")
-        saved, summary = dict(yaml.safe_load(text.replace("\\${", "${"))), read_summary(folder)
-    except (OSError, ValueError, TypeError, yaml.YAMLError):
-        raise InputError(
-            f"resume={folder}: there is no run to continue; start one with out="
-        ) from None
+        summary = read_summary(folder) if (folder / "config.yaml").is_file() else None
+    except (OSError, ValueError):
+        summary = None
+    if summary is None:
+        raise InputError(f"resume={folder}: there is no run to continue; start one with out=")
     if summary.get("format", FORMAT) > FORMAT:
         raise InputError(f"resume={folder}: the run is of a newer mecfl; upgrade")
     if command == "plan" or summary.get("command") == "plan":
         raise InputError(f"resume={folder}: a plan is not resumed; make it again")
     if summary.get("command", command) != command:
         raise InputError(f"resume={folder}: continue it with `mecfl {summary['command']}`")
-    return saved
+    return read_config(folder).model_dump(mode="json")
 
 
 def _at(settings: Any, key: str) -> Any:

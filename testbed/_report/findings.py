@@ -3,11 +3,13 @@
 import math
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ...server._records.console import OVER_BUDGET
 from ...server._records.rows import COUNTED, DeviceRecord, RoundRecord
+from ...server._records.scores import majority_warning
 from .runs import Run
 
 MOST_ROWS = 1000
@@ -33,6 +35,13 @@ def answers(run: Run) -> list[Answer]:
         accuracy = Answer(
             "Accuracy", f"{summary['accuracy']:.1%}", f"on the test set, after round {rounds}"
         )
+    if "recall" in summary:
+        detail = (
+            f"balanced over the classes: {summary['balanced_accuracy']:.1%}; the majority class "
+            f"alone: {summary['majority_accuracy']:.1%}"
+        )
+        is_bad = bool(majority_warning(summary))
+        accuracy = Answer("Accuracy", accuracy.value, f"{accuracy.detail}; {detail}", is_bad)
     wall = "nothing was timed"
     if summary["wall_s"]:
         wall = f"measured wall time: {figure(summary['wall_s'])} s"
@@ -159,6 +168,20 @@ def device_table(run: Run) -> list[list[str]]:
         ]
         for name, rows in sorted(rows_of.items())
     ]
+
+
+def recall_table(run: Run) -> list[list[str]]:
+    """The classes that the model misses most come first."""
+    recall = sorted(run.summary.get("recall", {}).items(), key=lambda item: item[1])
+    return [[name, f"{value:.1%}"] for name, value in recall]
+
+
+def confusion(run: Run) -> dict[str, Any] | None:
+    """Each true class's row has its counts, and each count's share of the row."""
+    if not (matrix := run.summary.get("confusion")):
+        return None
+    rows = [[(count, count / max(sum(row), 1)) for count in row] for row in matrix["counts"]]
+    return {"classes": matrix["classes"], "rows": rows}
 
 
 def differing_settings(runs: list[Run]) -> list[str]:

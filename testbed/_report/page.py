@@ -13,6 +13,7 @@ from ...common._array import Array
 from ...common._errors import InputError
 from ...common._files import write_atomically
 from ...common._settings.schema import user_path
+from ...server._records.scores import majority_warning
 from . import findings
 from .charts import MOST_BARS, Chart, chart, energy_by_device, lines, over_rounds, timeline
 from .runs import Run, find_runs
@@ -68,6 +69,9 @@ def _one(run: Run) -> dict[str, Any]:
             "Time and energy": _time_and_energy(run),
             "Decisions": _decisions(run),
         },
+        "warning": majority_warning(summary),
+        "recall": findings.recall_table(run),
+        "confusion": findings.confusion(run),
         "faults": findings.faults(run),
         "devices": findings.device_table(run),
     }

@@ -24,8 +24,9 @@ def emulate(config: Config, folder: Path, workers: list[Worker]) -> None:
             from .simulation import run_simulation
 
             # The ServerApp loads them too, but only once Ray is up, and its messages go to the log.
-            Inputs.for_run(Setup.of(config), folder, emulated=True)
-            run_simulation(config, folder)
+            inputs = Inputs.for_run(Setup.of(config), folder, emulated=True)
+            inputs.announce()
+            run_simulation(config, folder, inputs.learner.save)
 
 
 def check_runtime(config: Config) -> None:

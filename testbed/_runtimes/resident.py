@@ -1,13 +1,12 @@
 """A real device: one resident process that feeds the installed ClientApp, run after run."""
 
 import ctypes
-import logging
 import platform
 import time
 from contextlib import nullcontext, suppress
 
 import httpx
-from flwr.app import Context, Error, Message, RecordDict, UserConfig
+from flwr.app import Context, RecordDict, UserConfig
 
 from ...client._hardware.machine import Machine, battery
 from ...client._owner import Owner
@@ -16,7 +15,6 @@ from ...common._data.load import training_set
 from ...common._data.sanity import note_suspicious
 from ...common._errors import InputError, RunError
 from ...common._flower.fleet import DisconnectedError, Fleet
-from ...common._flower.messages import CLIENT_APP_FAILED
 from ...common._protocol import messages
 from ...common._protocol.join import read_join
 from ...common._protocol.messages import Farewell, Report
@@ -25,8 +23,6 @@ from .logs import logging_to
 
 _RECONNECT_S = 1.0
 _M_ARENA_MAX = -8
-
-_log = logging.getLogger(__name__)
 
 
 def run_device(owner: Owner) -> None:
@@ -63,7 +59,7 @@ def _announce(owner: Owner, name: str) -> None:
         say(f"{name} has no data of its own, and takes a share of the server's public data set.")
         return
     data = training_set(owner.data, hold_out=False)
-    note_suspicious(data)
+    note_suspicious(data.columns or (), data)
     leaves = "None will leave this device until you set offload.max_exposure here."
     if owner.offload.max_exposure is not None:
         percent = owner.max_exposure * 100
@@ -73,11 +69,13 @@ def _announce(owner: Owner, name: str) -> None:
 
 def _serve(fleet: Fleet, context: Context, once: bool) -> None:
     """Answer messages. Returns only when the device is to exit."""
+    from ...client.app import app
+
     joined = None  # a server greets a device again when it reassigns the cell's rows
     while True:
         if (message := fleet.receive()) is None:
             continue
-        reply = _answer(message, context)
+        reply = app(message, context)
         kind = message.metadata.message_type
         is_farewell = kind == f"query.{messages.FAREWELL}"
         with suppress(httpx.HTTPError) if is_farewell else nullcontext():  # the server may be gone
@@ -99,17 +97,6 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
             say(f"The run {'is over' if succeeded else 'failed'}")
             if once:
                 return
-
-
-def _answer(message: Message, context: Context) -> Message:
-    from ...client.app import app
-
-    try:
-        return app(message, context)
-    except Exception as error:  # a user's model can fail in any way, and the device must stay
-        reason = printable(f"{type(error).__name__}: {error}")
-        _log.warning("cannot answer the server: %s", reason)
-        return Message(Error(CLIENT_APP_FAILED, reason), reply_to=message)
 
 
 def _joined_line(me: Profile) -> str:

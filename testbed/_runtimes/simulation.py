@@ -7,10 +7,12 @@ import sys
 import sysconfig
 import tempfile
 import time
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from ...common._array import Array
 from ...common._errors import RunError
 from ...common._files import cache_home
 from ...common._flower.bundle import pyproject
@@ -28,18 +30,18 @@ class _EndedEarlyError(RunError):
     """Flower or Ray gave up, and not the run."""
 
 
-def run_simulation(config: Config, folder: Path) -> None:
+def run_simulation(config: Config, folder: Path, export: Callable[[Array], bytes]) -> None:
     try:
-        _simulate(config, folder)
+        _simulate(config, folder, export)
     except RunError as error:
         if not isinstance(error.__cause__, _EndedEarlyError):
             raise
         # Ray gives its agents 15 s to start, which a busy machine can miss. Saved rounds stand.
         console.say("Flower's simulation ended early; trying once more")
-        _simulate(config, folder)
+        _simulate(config, folder, export)
 
 
-def _simulate(config: Config, folder: Path) -> None:
+def _simulate(config: Config, folder: Path, export: Callable[[Array], bytes]) -> None:
     with RunFolder(folder, "run") as before:  # a resumed run's summary now says "running" again
         shown = len(before.rounds)
     app = pyproject(config=config.model_dump_json(), folder=str(folder))
@@ -62,7 +64,7 @@ def _simulate(config: Config, folder: Path) -> None:
         if summary["stop_reason"] == "running":
             raise _EndedEarlyError(f"Flower's simulation ended early; {LOG} may say why")
     except (KeyboardInterrupt, RunError):
-        with RunFolder(folder, "run"):  # the ServerApp had no chance to say why it stopped
+        with RunFolder(folder, "run", export):  # the ServerApp had no chance to say why it stopped
             raise
     if summary["error"]:
         raise RunError(f"{summary['error']} ({summary['rounds']} rounds are saved in {folder})")

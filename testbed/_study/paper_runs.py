@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.progress import track
 
 from ...common._array import Array
+from ...common._cost.devices import quota
 from ...common._settings.schema import Config, DeviceRow
 from ...server._records.locking import locked_folder
 from .._report.runs import Run
@@ -56,7 +57,7 @@ def conduct(config: Config, rows: list[DeviceRow], folder: Path, workers: Worker
     rows = sorted(rows, key=lambda row: row.gain_db)
     # The two are made alike but for their channel, so that the channel is what is compared.
     alike = {key: mean(getattr(row, key) for row in rows) for key in ("cpu_ghz", "budget_j")}
-    alike["samples"] = round(mean(row.samples or 0 for row in rows))
+    alike["samples"] = round(mean(map(quota, rows)))
     for end in (0, -1):
         rows[end] = rows[end].model_copy(update=alike)
     base: dict[str, Any] = config.model_dump() | {"stop": {"epsilon": None}, "report": False}

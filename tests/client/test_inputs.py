@@ -7,15 +7,37 @@ from mecfl.client.app import app
 from mecfl.common._settings.compose import compose, validate
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
+NOSY_NET = """
+from torch import nn
+
+class Net(nn.Linear):
+    def __init__(self, in_features, num_classes):
+        super().__init__(in_features, num_classes)
+
+    def forward(self, x):
+        if self.training and len(x) > 2:
+            raise ValueError("cannot take 4711")
+        return super().forward(x)
+"""
+
 
 @pytest.mark.parametrize(
-    "table",
-    ["4711,12,ill\n", "age,label\n4711 years,ill\n", 'age,label\n1.5,a\n"4711,0",b\n'],
-    ids=["no header", "text", "two decimal marks"],
+    ("table", "told"),
+    [
+        ("4711,12,ill\n", "lacks the column 'age'"),
+        ("age,4711,label\n1,2,ill\n", "has 1 column(s) which"),
+        ("age,label\n4711 years,ill\n", "cannot read its data"),
+        ('age,label\n1.5,ill\n"4711,0",ill\n', "cannot read its data"),
+        ("age,label\n1,ill\n2,case 4711\n", "has a class which"),
+        ("age,label\n1,ill\n2,ill\n3,ill\n", "ValueError; the device's own log"),
+    ],
 )
-def test_a_refusal_quotes_no_sample_to_the_server(mecfl, monkeypatch, table):
+def test_nothing_that_a_device_says_quotes_its_data(mecfl, monkeypatch, table, told):
+    Path("test.csv").write_text("age,label\n" + "1,ill\n2,well\n" * 5)
     Path("mine.csv").write_text(table)
-    owner = validate(Owner, compose(["data=csv", "data.path=mine.csv"], "device"))
+    Path("nosy_net.py").write_text(NOSY_NET)
+    model = "model._target_=nosy_net.Net"
+    owner = validate(Owner, compose(["data.path=mine.csv", model], "device"))
 
     def as_real_device(grid, message, worker):
         context = grid._contexts[message.metadata.dst_node_id]
@@ -23,7 +45,7 @@ def test_a_refusal_quotes_no_sample_to_the_server(mecfl, monkeypatch, table):
         return app(message, context)
 
     monkeypatch.setattr(InProcessGrid, "_deliver", as_real_device)
-    run = mecfl("run cell.devices=1", status=1)
-    assert "cannot read its data" in run.summary["error"]
+    run = mecfl("run cell.devices=1 data=csv data.path=test.csv", model, status=1)
+    assert told in run.summary["error"]
     assert "4711" not in run.summary["error"]
-    assert "4711" in run.err  # the device's own note
+    assert "4711" in run.err or "no header" in run.err  # the device's own note

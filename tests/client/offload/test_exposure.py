@@ -1,12 +1,18 @@
+import hashlib
 from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from mecfl.client._offload.exposure import choose, max_offload
 from mecfl.client._offload.record import DiskRecord
+from mecfl.common._data.align import aligned
 from mecfl.common._data.dataset import Dataset
+from mecfl.common._data.load import training_set
+from mecfl.common._data.spec import Spec
 from mecfl.common._errors import InputError
+from mecfl.common._settings.schema import DataConfig
 
 
 def test_the_lowest_cap_holds_in_whole_samples():
@@ -61,6 +67,64 @@ def test_no_server_can_make_exposed_samples_look_new(own, theirs):
     data = table([[1, 2], [3, 4]], own)
     with DiskRecord(Path("record"), data).edit() as exposed:
         exposed[0] = True
-    spec = data.spec().model_copy(update={"columns": theirs})
-    with DiskRecord(Path("record"), data.aligned(spec, "mine", "theirs")).edit() as exposed:
+    spec = Spec(
+        shape=(2,),
+        dtype="float32",
+        classes=("c",),
+        columns=theirs,
+        mean=(0,),
+        scale=(1,),
+        shift=(7,),
+    )
+    with DiskRecord(Path("record"), aligned(data, spec, "mine", "theirs")).edit() as exposed:
         assert exposed.tolist() == [True, False]
+
+
+def has_left(path, mark=(), **settings):
+    data = training_set(DataConfig(name="auto", path=path, **settings), hold_out=False)
+    with DiskRecord(Path("record"), data).edit() as exposed:
+        exposed[list(mark)] = True
+        return np.flatnonzero(exposed).tolist()
+
+
+def write_first_release_record(sample):
+    digest = hashlib.blake2b(sample.tobytes(), digest_size=8).digest()
+    Path("record").write_bytes(b"mecfl exposure 1\n" + digest[::-1])
+
+
+@pytest.mark.parametrize(
+    ("text", "as_it_was_read"),
+    [
+        ("b,a,label\n1,2,x\n0.1,4,y\n", [4, 0.1]),
+        ("stamp,label\n1600000000,x\n1700000001,y\n", [1700000001]),
+        ("a,town,day,gappy,label\n1,Ur,2026-01-01,,x\n2,Ur,2026-01-02,5,y\n", [2]),  # data.ignore
+        ("9,2.5,1\n3,4,0\n7,5,1\n6,8,0\n", [4, 3]),  # the first row was taken for a header
+    ],
+)
+def test_a_row_that_left_under_the_first_release_still_has(text, as_it_was_read):
+    Path("a.csv").write_text(text)
+    write_first_release_record(np.float32(as_it_was_read))
+    assert has_left("a.csv") == [1]
+
+
+def test_arrays_and_deep_images_that_left_under_the_first_release_still_have():
+    x = np.arange(36).reshape(3, 4, 3) * 1e7 + 0.1
+    np.savez("a.npz", x=x, y=[0, 1, 0])
+    write_first_release_record(np.float32(x[2]))
+    assert has_left("a.npz") == [2]
+
+    Path("images/a").mkdir(parents=True)
+    for name, value in enumerate([300, 600]):
+        Image.fromarray(np.full((2, 2), value, np.uint16)).save(f"images/a/{name}.png")
+    write_first_release_record(np.full((3, 32, 32), 600 >> 8, np.uint8))
+    assert has_left("images") == [1]
+
+
+def test_rows_that_differ_only_in_text_or_in_a_unix_time_are_told_apart_in_any_order():
+    rows = ["1,red,1700000000,x", "1,blue,1700000000,x", "1,red,1700000001,x", "1,,1700000000,x"]
+    for chosen in range(4):
+        Path("record").unlink(missing_ok=True)
+        Path("a.csv").write_text("\n".join(["a,colour,stamp,label", *rows]))
+        has_left("a.csv", mark=[chosen])
+        Path("a.csv").write_text("\n".join(["a;Colour;stamp;label", *rows[::-1]]).replace(",", ";"))
+        assert has_left("a.csv") == [3 - chosen]

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from mecfl.common._data import load
+from mecfl.common._data.describe import describe
 from mecfl.common._data.partition import partition
 from mecfl.common._learning.models import Logistic
 from mecfl.common._learning.sgd import LOSSES, stepper
@@ -43,7 +44,7 @@ class Net(nn.Linear):
 def test_a_step_equals_one_of_torchs_own_optimizer(model, loss):
     x, y = torch.linspace(-2, 3, 30).reshape(5, 6).sin(), torch.tensor([0, 3, 3, 1, 2])
     ours, theirs = copy.deepcopy(model), copy.deepcopy(model)
-    stepper(ours, loss)(x, y, 0.7)
+    stepper(ours, loss, 4)(x, y, 0.7)
     LOSSES[loss](theirs(x), y).backward()
     torch.optim.SGD(theirs.parameters(), 0.7).step()
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
@@ -51,7 +52,7 @@ def test_a_step_equals_one_of_torchs_own_optimizer(model, loss):
 
 def first_weights():
     train = TrainConfig(lr=0.3, batch_size=32, epochs=1, loss="squared_error")
-    spec = load.test_set(DIGITS, hold_out=True).spec()
+    spec = describe(load.test_set(DIGITS, hold_out=True), DIGITS)
     vector = torch.tensor(Learner(ModelConfig(name="logistic"), train, spec, 0).initial_weights)
     return {"weight": vector[:-10].reshape(10, 784), "bias": vector[-10:]}
 
@@ -146,7 +147,7 @@ def test_batchnorm_never_takes_statistics_of_a_stub_of_a_batch(batch_size, monke
     )
     data = load.training_set(DIGITS, hold_out=True)
     train = TrainConfig(lr=0.1, batch_size=batch_size, epochs=1, loss="cross_entropy")
-    learner = Learner(ModelConfig(_target_="own_net.Net"), train, data.spec(), 0)
+    learner = Learner(ModelConfig(_target_="own_net.Net"), train, describe(data, DIGITS), 0)
     for count in [*range(1, 42), *range(320, 342, 3)]:  # the second lot spans two blocks of data
         seen.clear()
         learner.fit(learner.initial_weights, data.subset(slice(count)), generator(0, "train"))

@@ -1,10 +1,14 @@
+import gzip
+import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from mecfl.common._cost.channel import read_log
 from mecfl.common._cost.devices import device_rows
+from mecfl.common._cost.signal_logs import read_log
+from mecfl.common._data.align import aligned
+from mecfl.common._data.describe import describe
 from mecfl.common._data.load import training_set
 from mecfl.common._errors import InputError
 from mecfl.common._settings.compose import compose, validate
@@ -26,6 +30,9 @@ FORMS = {
     "cr": lambda t: t.replace("\n", "\r").encode(),
     "title": lambda t: ("Field trial, March\n\n" + t).encode(),
     "empty rows": lambda t: t.replace("\n", "\n,,\n\n").encode(),
+    "gzip": lambda t: gzip.compress(t.encode()),
+    "single quotes": lambda t: re.sub(r"[^,\n]+", r"'\g<0>'", t).encode(),
+    "blanks": lambda t: t.replace("height cm", "height").replace(",", " \t ").encode(),
     "trailing commas": lambda t: t.replace("\n", ",\n").encode(),
     "spaces": lambda t: t.replace(",", " , ").encode(),
     "headers": lambda t: (
@@ -40,7 +47,9 @@ def read_cell(path):
 
 
 def read_data(path):
-    data = training_set(DataConfig(name="csv", path=path, label="label"), hold_out=False)
+    config = DataConfig(name="csv", path=path, label="label")
+    data = training_set(config, hold_out=False)
+    data = aligned(data, describe(data, config), "mine", "theirs")
     return data.take(slice(None))[0].tolist(), [data.classes[y] for y in data.y]
 
 
@@ -69,11 +78,12 @@ def test_a_resaved_file_reads_like_a_clean_one(form, text, read, expected):
         (CELL.replace("pi,", "café,"), read_cell, "two devices are named café"),
         (CELL.replace("gain_db", "gain"), read_cell, "has no column gain_db"),
         ("", read_cell, "has no column name"),
-        (LOG.replace("-101", "44"), read_log, "line 6, column RSRP: 44 is not from -200 to 0"),
+        (LOG.replace("-101", "low"), read_log, "line 6, column RSRP: 'low' is not a number"),
+        ("Timestamp,RSRP\n1,44\n", read_log, "RSRP has no RSRP from -156 to -31"),
         (LOG + "Total,,4.25\n", read_log, "line 7, column Timestamp: 'Total' is not a time"),
         (LOG + "```\n", read_log, "line 7, column Timestamp: '```' is not a time"),
         (CELL.replace("pi,", "\x1b[2Jpi,"), read_cell, "name='\\x1b[2Jpi': must have no"),
-        (DATA.replace("-2", "nan"), read_data, "line 3, column width: 'nan' is not a number"),
+        (DATA.replace("-2", "inf"), read_data, "line 3, column width: the value is too large"),
         (DATA.replace("-2", "1e99"), read_data, "line 3, column width: the value is too large"),
         (DATA.replace("hiver", ""), read_data, "line 3, column label: the value is missing"),
         ("a;label\n1,200;x\n", read_data, "line 2, column a: 1,200 may have decimals or thousands"),
@@ -81,8 +91,12 @@ def test_a_resaved_file_reads_like_a_clean_one(form, text, read, expected):
         ('a,label\n1,"x\n2,y\n3,y\n', read_data, "line 2: a quote opens here"),
         ('a,label\n1,"x\n2,y"\n3,y\n', read_data, "line 2: a quote opens here"),
         ("a;label\n1.5;x\n0,125;y\n", read_data, "'0,125' is not a number"),
+        ("a,label\n1,x\n2,y,3\n", read_data, "line 3: 3 values for 2 columns"),
+        ("a,label\n" + "1,x\n" * 1500 + "2,y,3,4,5\n", read_data, "line 1502: 5 values for 2"),
+        ('a,label\n1,"x\ny"\n2,x\nb,x\n', read_data, "line 5, column a: 'b' is not"),
         ("a,A,label\n1,2,x\n", read_data, "two columns have this name"),
     ],
+    ids=lambda value: getattr(value, "__name__", str(value)[:40]),
 )
 def test_a_doubtful_value_is_refused_with_its_place(text, read, message):
     (path := Path("file.csv")).write_text(text)

@@ -7,7 +7,8 @@ import pytest
 from harness import until
 
 from mecfl.client._offload.uplink import Uplink
-from mecfl.common._data.dataset import Dataset, Spec
+from mecfl.common._data.dataset import Dataset
+from mecfl.common._data.spec import Spec
 from mecfl.common._protocol.messages import TICKET_KEY
 from mecfl.common._protocol.offload_pb2 import Header, Piece
 from mecfl.common._protocol.offload_pb2_grpc import OffloadStub

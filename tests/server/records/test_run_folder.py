@@ -3,6 +3,7 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+import numpy as np
 import pytest
 from harness import Result
 
@@ -25,7 +26,9 @@ def interrupt_at(call):
 
 
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
-@pytest.mark.parametrize("state", [State(b"model", {}, "inputs"), None], ids=["run", "plan"])
+@pytest.mark.parametrize(
+    "state", [State({"weights": np.ones(2)}, {}, "inputs"), None], ids=["run", "plan"]
+)
 def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
     planned = mecfl("plan rounds=1 cell.devices=2").folder
     (record,) = read_records(planned / "rounds.csv", RoundRecord)
@@ -33,7 +36,7 @@ def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
 
     for call in count():
         (path := Path(str(call))).mkdir()
-        with suppress(KeyboardInterrupt), RunFolder(path, "plan") as folder:
+        with suppress(KeyboardInterrupt), RunFolder(path, "plan", bytes) as folder:
             calls = interrupt_at(call)
             folder.add(record, devices, state)
             sys.settrace(None)
@@ -42,7 +45,7 @@ def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
         assert run.summary["rounds"] == len(run.rounds) == len(run.devices) / 2, call
         if state:
             assert (path / "model.pt").exists() == bool(run.rounds), call
-            with RunFolder(path, "plan") as resumed:
+            with RunFolder(path, "plan", bytes) as resumed:
                 assert len(resumed.rounds) == len(run.rounds), call
         if len(calls) <= call:
             break

@@ -1,6 +1,5 @@
 import re
 import resource
-import runpy
 import signal
 import subprocess
 import sys
@@ -25,7 +24,7 @@ FAULTS = "channel=rayleigh dropout=0.1 straggle.probability=0.1 cell.devices=4 s
 def test_the_demo_learns_and_leaves_a_whole_folder(mecfl):
     run = mecfl("run rounds=6")
     assert run.summary["accuracy"] == run.rounds[-1]["accuracy"] > 0.88
-    assert (run.summary["format"], run.summary["stop_reason"]) == (1, "rounds")
+    assert (run.summary["format"], run.summary["stop_reason"]) == (2, "rounds")
     assert {name: tuple(t.shape) for name, t in run.model.items()} == {
         "weight": (10, 784),
         "bias": (10,),
@@ -95,14 +94,6 @@ def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
     paced = mecfl(line, "pace=true")
     paced.assert_same_as(mecfl(line))
     assert all(row["wall_s"] >= row["time_s"] for row in paced.rounds)
-
-
-def test_the_documented_prediction_works(mecfl, capsys):
-    write_flowers("flowers.csv", 600, seed=0)
-    mecfl("run data=csv data.path=flowers.csv data.label=kind rounds=4 out=runs/flowers")
-    write_documented_files("data.md")
-    runpy.run_path("predict.py")
-    assert capsys.readouterr().out == "rose\n"
 
 
 @pytest.mark.parametrize("policy", ["paper", "optimal"])

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from flwr.proto.fleet_pb2 import ActivateNodeRequest, PullMessagesRequest, PushMessagesRequest
 from flwr.proto.node_pb2 import Node
-from harness import free_ports, until, write_flowers
+from harness import NETS, free_ports, until, write_flowers, write_pets
 
 from mecfl.common._flower.fleet import DisconnectedError, Fleet
 from mecfl.common._protocol.join import read_join
@@ -59,6 +59,7 @@ def test_devices_with_their_own_tables(net):
     assert message in odd.ends(2)
     devices.append(net.device("c", own + "c.csv offload.max_exposure=0.2"))
     assert f"odd cannot join: {message}" in server.ends()
+    assert "weight" not in server.output
     assert net.run.summary["accuracy"] > 0.95
     assert net.run.column("exposure", round=5) == [0, 0, 0.2]
     assert "None will leave this device" in devices[0].ends()
@@ -204,3 +205,23 @@ def test_a_join_file_survives_windows(mecfl, encoding):
     mecfl("invite pi host=::1")
     Path("copy.join").write_text(Path("pi.join").read_text(), encoding=encoding, newline="\r\n")
     assert read_join(Path("copy.join")) == read_join(Path("pi.join"))
+
+
+def test_devices_with_text_and_gaps_take_the_servers_categories_and_frozen_weights(mecfl, net):
+    write_pets("test.csv", 200, seed=0)
+    write_pets("a.csv", 200, seed=1)
+    Path("a.csv").write_text(Path("a.csv").read_text().replace("spotted", "tartan", 3))
+    Path("nets.py").write_text(NETS)
+    model = "model._target_=nets.Frozen"
+    first = mecfl(f"run experiment=own data.path=test.csv {model} seed=5 rounds=1")
+    server = net.server(
+        f"experiment=own data.path=test.csv cell.devices=1 rounds=3 {model}",
+        f"train.init_from={first.folder}",
+    )
+    net.device("a", f"once=true data.path=a.csv offload.max_exposure=0.2 {model}").ends()
+    server.ends()
+    assert net.run.summary["accuracy"] > 0.95
+    assert net.run.column("exposure")[-1] == 0.2
+    (kept,) = Path("home-a/frozen").iterdir()
+    frozen = [first.model[name].numpy().tobytes() for name in ("1.weight", "1.bias")]
+    assert kept.read_bytes() == b"".join(frozen) == (net.run.folder / "frozen.bin").read_bytes()

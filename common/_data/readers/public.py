@@ -12,11 +12,12 @@ from typing import Any
 
 from filelock import FileLock
 
-from .._errors import InputError
-from .._files import cache_home
-from .._settings.schema import DataConfig
+from ..._errors import InputError
+from ..._files import cache_home
+from ..._settings.schema import DataConfig
+from ..about import About
+from ..cache import Block, Source
 from .arrays import channels_first, idx_sources, npz_sources
-from .cache import Block, Source
 
 _IDX_FILES = tuple(
     f"{split}-{kind}-ubyte"
@@ -48,7 +49,7 @@ _DOWNLOADS = {
 
 def public_sources(config: DataConfig) -> dict[str, Source]:
     if config.name == "digits":
-        return npz_sources(Path(__file__).with_name("digits.npz"))
+        return npz_sources(Path(__file__).parents[1] / "digits.npz")
     download = _DOWNLOADS[config.name]
     root = config.root or cache_home() / "downloads"
     for above in root.parents:  # the user may have named the data set's own folder
@@ -97,13 +98,15 @@ def _fetch(download: _Download, root: Path) -> None:
 def _cifar_source(root: Path, split: str) -> Source:
     folder = root / _DOWNLOADS["cifar10"].folder
 
-    def read() -> Iterator[Block]:
+    def read(about: About) -> Iterator[Block]:
         try:  # torchvision checks the files' digests before it unpickles them
             data = _torchvision("CIFAR10", root, train=split == "train")
         except (RuntimeError, ImportError) as error:
             raise InputError(
                 f"cannot read {folder} ({error}); delete it to download it again"
             ) from None
-        yield Block(channels_first(data.data), [data.classes[target] for target in data.targets])
+        yield Block(
+            channels_first(data.data, about), [data.classes[target] for target in data.targets]
+        )
 
     return Source(f"{folder} ({split})", [folder / name for name in _CIFAR_FILES], read)

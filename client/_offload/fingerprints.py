@@ -1,0 +1,79 @@
+"""How a real device recognises a sample that has left it before: by a hash of its values.
+
+The hash is of the sample as the owner's file has it. Nothing that a server sends can change it.
+"""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ...common._array import Array
+from ...common._data.about import FIRST_CODE
+from ...common._data.dataset import Dataset
+from ...common._text.names import column_keys
+
+_EXACT_BELOW = 2**24  # float32 holds whole numbers up to here
+
+
+def fingerprints(data: Dataset) -> list[Array]:
+    """The first array is what gets recorded. A sample has also left if any other is on record.
+
+    The others are for records from the first release, which read only complete columns of
+    numbers, as float32, and all images as bytes.
+    """
+    if data.as_bytes is not None:
+        return [_hashes(_rows(data, data.x)), _hashes(_rows(data, data.as_bytes))]
+    if data.x.dtype == np.uint8:
+        return [_hashes(_rows(data, data.x))]
+    own, *earlier = _column_choices(data)
+    exact = _hashes(_rows(data, data.x, own, keep_large=True))
+    return [exact, *(_hashes(_rows(data, data.x, columns)) for columns in [own, *earlier])]
+
+
+def _column_choices(data: Dataset) -> list[tuple[int, ...] | None]:
+    """All columns by name, so that their order does not matter; then other ways to take them."""
+    if not data.columns:
+        return [None]
+    kinds = data.about.columns
+    in_file = tuple(range(len(data.columns)))
+    by_name = tuple(np.argsort(column_keys(data.columns)).tolist())
+    if not data.about.has_header:  # the first release took the first row for the names
+        first = [f"{value:.15g}" for value in data.x[0]]
+        orders = [in_file, tuple(np.argsort(column_keys(first)).tolist())]
+    else:
+        orders = [by_name, in_file]
+    numeric = {at for at, kind in enumerate(kinds) if not kind.first_word}
+    complete = {at for at in numeric if not kinds[at].gaps}
+    subsets = (tuple(at for at in o if at in kept) for o in orders for kept in (numeric, complete))
+    return list(dict.fromkeys(filter(None, [*orders, *subsets])))
+
+
+def _rows(
+    data: Dataset, x: Array, columns: tuple[int, ...] | None = None, *, keep_large: bool = False
+) -> Iterator[bytes]:
+    """Each sample's bytes. `keep_large` adds, exactly, what float32 loses: text, and Unix times."""
+    for block in data.blocks():
+        values = x[data.rows[block]]
+        values = values.reshape(len(values), -1) if columns is None else values[:, columns]
+        if values.dtype == np.uint8:
+            yield from (row.tobytes() for row in values)
+            continue
+        wide = values.astype(np.float64)
+        narrow = np.where(wide >= FIRST_CODE, np.inf, wide).astype(np.float32)
+        is_large = np.abs(wide) > _EXACT_BELOW
+        for row, exact, large in zip(narrow, wide, is_large, strict=True):
+            yield row.tobytes() + exact[large].tobytes() if keep_large else row.tobytes()
+
+
+def _hashes(rows: Iterable[bytes]) -> Array:
+    """Equal samples are told apart by how many of them came before."""
+    seen: Counter[int] = Counter()
+
+    def hashed(row: bytes) -> int:
+        digest = int.from_bytes(hashlib.blake2b(row, digest_size=8).digest())
+        seen[digest] += 1
+        return (digest + seen[digest] - 1) % 2**64
+
+    return np.fromiter(map(hashed, rows), dtype="<u8")

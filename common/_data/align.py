@@ -1,0 +1,110 @@
+"""Fitting a data set to a spec: classes and columns are matched by name."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._errors import InputError
+from .._text.names import column_keys, some
+from .columns import refuse_words
+from .dataset import Dataset
+from .spec import Encoder, Spec
+
+_log = logging.getLogger(__name__)
+
+
+class MismatchError(InputError):
+    """Data that does not fit a spec. `discreet` says how, and quotes nothing from the data."""
+
+    def __init__(self, message: str, discreet: str | None = None) -> None:
+        super().__init__(message)
+        self.discreet = discreet or message
+
+
+def aligned(data: Dataset, spec: Spec, mine: str, theirs: str) -> Dataset:
+    """The same samples, with the spec's classes and features. The names are for messages."""
+    names = respelt(data.classes, spec.classes, mine)
+    if unknown := sorted(set(names) - set(spec.classes)):
+        lacks = f"which {theirs} lacks; it has {some(spec.classes)}"
+        raise MismatchError(
+            f"{mine} has the class {some(unknown)}, {lacks}", f"{mine} has a class {lacks}"
+        )
+    return with_classes(encoded(data, spec, mine, theirs), names, spec.classes)
+
+
+def encoded(data: Dataset, spec: Spec, mine: str, theirs: str, *, strict: bool = True) -> Dataset:
+    """The same samples with the spec's features. Unless `strict`, extra columns are passed over."""
+    if data.columns and spec.columns:
+        return replace(data, encoder=Encoder.of(spec, _order(data, spec, mine, theirs, strict)))
+    if data.x.shape[1:] != spec.shape or spec.categories:
+        raise MismatchError(
+            f"{mine} has samples of shape {data.x.shape[1:]}, but {theirs} has "
+            + ("a table with categories" if spec.categories else str(spec.shape))
+        )
+    if data.columns:  # a table of numbers, for a spec of arrays
+        spec = spec.changed(columns=data.columns)
+        return replace(data, encoder=Encoder.of(spec, _order(data, spec, mine, theirs, strict)))
+    kinds = {"uint8": data.x.dtype == np.uint8, "int32": data.x.dtype.kind in "biu"}
+    is_image = data.x.dtype == np.uint8 and data.x.ndim > 2
+    if not kinds.get(spec.dtype, not is_image):
+        raise MismatchError(
+            f"{mine} has {data.x.dtype} values, but {theirs} has {spec.dtype}. "
+            "For a folder of images, give both the same data.full_depth"
+        )
+    return replace(data, encoder=Encoder.of(spec, None))
+
+
+def with_classes(data: Dataset, names: Sequence[str], classes: tuple[str, ...]) -> Dataset:
+    """Number the labels by `classes`. `names` has the name there of each of the data's classes."""
+    if tuple(names) == classes:
+        return replace(data, classes=classes)
+    position = {name: index for index, name in enumerate(classes)}
+    lookup = np.array([position[name] for name in names], dtype=np.uint16)
+    return replace(data, labels=lookup[data.labels], classes=classes)
+
+
+def respelt(names: Sequence[str], known: Sequence[str], whose: str) -> list[str]:
+    """Each name, or else the one known name that differs only in case, blanks or a full stop."""
+
+    def key(name: str) -> str:
+        return "".join(name.casefold().split()).removesuffix(".")
+
+    alike: dict[str, list[str]] = {}
+    for name in known:
+        alike.setdefault(key(name), []).append(name)
+    matches = [
+        alike[key(name)][0] if len(alike.get(key(name), ())) == 1 else name for name in names
+    ]
+    if changed := [(a, b) for a, b in zip(names, matches, strict=True) if a != b]:
+        own, theirs = zip(*changed, strict=True)
+        _log.warning("in %s, the labels %s count as %s", whose, some(own), some(theirs))
+    return matches
+
+
+def _order(data: Dataset, spec: Spec, mine: str, theirs: str, strict: bool) -> list[int]:
+    """Where each of the spec's columns is stored."""
+    columns, wanted = data.about.columns, spec.columns or ()
+    own, asked = column_keys(data.columns or ()), column_keys(wanted)
+    position = {key: index for index, key in enumerate(own)}
+    known = {*asked, *column_keys(spec.left_out)}
+    problems, discreet = [], []
+    if missing := [name for name, key in zip(wanted, asked, strict=True) if key not in position]:
+        problems.append(f"{mine} lacks the column {some(missing)}, which {theirs} has")
+        discreet += problems
+    # Without a header, or with a wrong one, a column's name is a value of the first sample.
+    extra = [
+        c.title for c, key in zip(columns, own, strict=False) if key not in known and not c.dates
+    ]
+    if extra and strict:
+        lacks = f"which {theirs} lacks (see data.ignore)"
+        problems.append(f"{mine} has the column {some(extra)}, {lacks}")
+        discreet.append(f"{mine} has {len(extra)} column(s) {lacks}")
+    if problems:
+        hint = "" if data.about.has_header else ". It has no header, so its columns are numbered"
+        raise MismatchError("; ".join(problems) + hint, "; ".join(discreet) + hint)
+    order = [position[key] for key in asked]
+    numeric = {at for at, name in zip(order, wanted, strict=True) if name not in spec.categories}
+    refuse_words([c for at, c in enumerate(columns) if at in numeric and c.first_word])
+    return order

@@ -1,0 +1,29 @@
+"""Which files in a user's folder are data."""
+
+import re
+from pathlib import Path
+
+IMAGE = re.compile(r"\.(png|jpe?g|jfif|bmp|gif|tiff?|webp|p[pg]m)", re.IGNORECASE)
+_DATA = re.compile(
+    r".+\.(csv|tsv|tab|txt|dat|data|test|arff|parquet|pq|xls[xmb]?|ods|npz)(\.(gz|bz2|xz|zip))?",
+    re.IGNORECASE,
+)
+_DOCUMENT = re.compile(r"(.*[-_ .])?(readme|licen[cs]e|notes?)\..*", re.IGNORECASE)
+_LITTER = {"thumbs.db", "desktop.ini", "__macosx"}
+
+
+def visible(path: Path, folder: Path) -> bool:
+    parts = path.relative_to(folder).parts
+    return not any(part.startswith((".", "~$")) or part.lower() in _LITTER for part in parts)
+
+
+def data_files(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The tables and .npz files that lie directly in the folder, and its other files."""
+    files = sorted(file for file in folder.iterdir() if file.is_file() and visible(file, folder))
+    data = [f for f in files if _DATA.fullmatch(f.name) and not _DOCUMENT.fullmatch(f.name)]
+    return data, sorted(set(files) - set(data))
+
+
+def stem(file: Path) -> str:
+    """The name without its endings: anna.csv.gz is anna."""
+    return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", file.name, flags=re.IGNORECASE)).stem

@@ -1,0 +1,281 @@
+"""The file formats of a table. Each gives its header, and its rows as pandas frames.
+
+pandas parses text, PyArrow reads Parquet, and calamine reads workbooks.
+"""
+
+import re
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._errors import InputError
+from ..._settings.schema import DataConfig
+from ..._text.delimited import (
+    HEADER_WITHIN,
+    Delimited,
+    Row,
+    swallows_rows,
+    too_many_values,
+    unclosed_quote,
+)
+from ..._text.encoding import open_text
+from ..._text.header import Header, find_header, header_at
+from ..._text.names import column_keys, some, spellings
+from ..._text.tables import MissingColumnError, search_header
+from ..._text.values import BLANKS, MISSING, decimal_mark
+
+_CELLS_AT_ONCE = 2**20
+_MISSING_SPELLINGS = sorted({*MISSING, *map(str.upper, MISSING), "NaN", "None"})
+_ATTRIBUTE = re.compile(r"""@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(.*)""", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class RawTable:
+    header: Header
+    # Given the positions of the feature columns, the rows. A frame's columns are called by their
+    # positions, and its index counts in `unit`. Other columns than features come as they are.
+    frames: Callable[[Sequence[int]], Iterator[pd.DataFrame]]
+    unit: str = "row"
+    delimiter: str = ","
+    mark: Callable[[Sequence[int]], str | None] = lambda features: "."  # of numbers given as text
+    nominal: set[int] = field(default_factory=set)
+
+
+def open_table(path: Path, config: DataConfig, expected: Sequence[str]) -> RawTable:
+    """A row that has all of the `expected` names is the header, however it looks."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    if start.startswith(b"PAR1"):
+        return _parquet(path)
+    if start.startswith(b"\xd0\xcf\x11\xe0") or _is_workbook(path):
+        return _workbook(path, config, expected)
+    try:
+        "a".encode(config.encoding or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"data.encoding={config.encoding}: must be a name such as cp1251"
+        ) from None
+    text = Delimited(path, config.encoding)
+    with open_text(path, text.encoding) as lines:
+        first = next((s for line in lines if (s := line.strip()) and not s.startswith("%")), "")
+    if first.lower().startswith(("@relation", "@attribute")):
+        return _arff(text)
+    if re.match(r'\[\s*$|\[?\s*\{\s*("|$)|<[!?a-z]', first):
+        raise InputError(f"{path} is JSON, XML or a web page, and not a table; save it as CSV")
+    delimiter = text.likeliest_delimiter()
+    header = find_header(text.first_rows(delimiter), config.header)
+    if _lacking(expected, column_keys(header.titles)) and config.header is not False:
+        try:
+            delimiter, row = search_header(text, partial(_lacking, expected))
+            header = header_at(row, [c for n, c in text.first_rows(delimiter) if n > row[0]])
+        except MissingColumnError:
+            pass  # the caller says which column is missing
+    return _text(text, header, delimiter)
+
+
+def _rows_at_once(columns: int) -> int:
+    """Each frame costs some time for each column, so a wide table's frames have more cells."""
+    return max(_CELLS_AT_ONCE // columns, min(4096, 8 * _CELLS_AT_ONCE // columns), 1)
+
+
+def _lacking(names: Sequence[str], keys: list[str]) -> list[str]:
+    return [name for name in names if not spellings(name) & set(keys)]
+
+
+def _text(text: Delimited, header: Header, delimiter: str, **arff: Any) -> RawTable:
+    path, columns = text.path, len(header.titles)
+    first_rows = [row for row in text.first_rows(delimiter) if row[0] > header.line]
+    width = max(columns, *(len(cells) for _, cells in first_rows), 0) + 1  # a spare shows overflow
+
+    def mark_in(rows: Iterator[Row] | list[Row], features: Sequence[int]) -> str | None:
+        cells = (c[at] for n, c in rows if n > header.line for at in features if at < len(c))
+        return decimal_mark(cell for cell in cells if "." in cell or "," in cell)
+
+    @cache
+    def mark(features: tuple[int, ...]) -> str | None:
+        return mark_in(first_rows, features) or mark_in(text.rows(delimiter), features)
+
+    def frames(features: Sequence[int]) -> Iterator[pd.DataFrame]:
+        others = sorted(set(range(width)) - set(features))
+        # Where the first rows leave the mark open, pandas must leave numbers that have one as text.
+        decimal = mark_in(first_rows, features) or ("." if delimiter == "," else "\x01")
+        # A row of such gaps alone is still a sample, unless another column can show that.
+        gaps = _MISSING_SPELLINGS if len(features) < columns else [""]
+        with open_text(path, text.encoding) as file:
+            for _ in range(header.line):
+                file.readline()
+            try:
+                chunks = pd.read_csv(  # type: ignore[call-overload]
+                    file,
+                    sep=r"\s+" if delimiter == " " else delimiter,
+                    quotechar=text.quote,
+                    escapechar="\\" if arff else None,
+                    skipinitialspace=True,
+                    skip_blank_lines=False,  # so that rows can be counted as lines
+                    header=None,
+                    names=range(width),
+                    index_col=False,
+                    dtype=dict.fromkeys(others, object),
+                    keep_default_na=False,
+                    na_values=dict.fromkeys(others, ("",)) | dict.fromkeys(features, gaps),
+                    decimal=decimal,
+                    float_precision="round_trip",
+                    low_memory=False,
+                    chunksize=_rows_at_once(width),
+                )
+                yield from _checked(chunks, path, header, delimiter, bool(arff))
+            except pd.errors.ParserError as error:
+                raise _explained(str(error), path, header, delimiter) from None
+            except pd.errors.EmptyDataError:
+                return
+
+    return RawTable(header, frames, "line", delimiter, lambda at: mark(tuple(at)), **arff)
+
+
+def _checked(
+    chunks: Iterator[pd.DataFrame], path: Path, header: Header, delimiter: str, is_arff: bool
+) -> Iterator[pd.DataFrame]:
+    """Number the rows by their lines, and refuse those that are too long or hide other rows."""
+    line, columns = header.line + 1, len(header.titles)
+    for frame in chunks:
+        texts = frame.select_dtypes(exclude=["number", "bool"])
+        breaks, suspects = np.zeros(len(frame), dtype=int), []
+        for position in texts:
+            values = texts[position]
+            for cell in (c for c in values.unique().tolist() if isinstance(c, str) and "\n" in c):
+                rows = (values == cell).to_numpy(dtype=bool, na_value=False)
+                breaks += rows * cell.count("\n")
+                if swallows_rows(cell, delimiter, columns):
+                    suspects.append(int(rows.argmax()))
+        frame.index = pd.Index(line + np.arange(len(frame)) + np.cumsum(breaks) - breaks)
+        line += len(frame) + int(breaks.sum())
+        if suspects:
+            raise unclosed_quote(path, frame.index[min(suspects)])
+        if is_arff and 0 in texts:
+            frame = frame[~frame[0].astype(str).str.startswith("%")]
+        overflow = frame.iloc[:, columns:].dropna(how="all")
+        for number, *cells in overflow.itertuples():
+            if filled := [i for i, c in enumerate(cells) if c == c and str(c).strip(BLANKS)]:
+                raise too_many_values(path, number, columns + filled[-1] + 1, columns, delimiter)
+        yield frame.iloc[:, :columns]
+
+
+def _explained(error: str, path: Path, header: Header, delimiter: str) -> InputError:
+    if found := re.search(r"in line (\d+), saw (\d+)", error):
+        line = header.line + int(found[1])
+        return too_many_values(path, line, int(found[2]), len(header.titles), delimiter)
+    if found := re.search(r"EOF inside string starting at row (\d+)", error):
+        return unclosed_quote(path, header.line + int(found[1]) + 1)
+    return InputError(f"{path} is not a text table ({error.strip()}); save it as CSV in UTF-8")
+
+
+def _arff(text: Delimited) -> RawTable:
+    """Weka's format is a list of attributes above comma-separated rows."""
+    titles, nominal, start = list[str](), set[int](), 0
+    with open_text(text.path, text.encoding) as lines:
+        for number, line in enumerate(map(str.strip, lines), 1):
+            if start and line.startswith("{"):
+                raise InputError(
+                    f"{text.path} is sparse ARFF, which mecfl does not read; save it as CSV"
+                )
+            if start and line and not line.startswith("%"):
+                text.quote = quote[0] if (quote := re.search("['\"]", line)) else text.quote
+                break
+            if found := _ATTRIBUTE.match(line):
+                if found[2].startswith("{"):
+                    nominal.add(len(titles))
+                titles.append(found[1].strip("'\""))
+            elif line.lower().startswith("@data"):
+                start = number
+    if not start:
+        raise InputError(f"{text.path} starts like ARFF, but has no @data line")
+    return _text(text, Header(titles, start, True), ",", nominal=nominal)
+
+
+def _parquet(path: Path) -> RawTable:
+    import pyarrow as pa
+    from pyarrow import parquet
+
+    def refusal(error: Exception) -> InputError:
+        return InputError(f"cannot read {path} as Parquet ({error}); copy or save it again")
+
+    try:
+        schema = parquet.read_schema(path)
+    except (pa.ArrowException, OSError) as error:
+        raise refusal(error) from None
+    titles = ["" if name.startswith("__index_level_") else name for name in schema.names]
+
+    def frames(features: Sequence[int]) -> Iterator[pd.DataFrame]:
+        def is_whole(kind: Any) -> bool:
+            return pa.types.is_nested(kind) or pa.types.is_binary(kind)
+
+        if whole := [titles[at] for at in features if is_whole(schema.types[at])]:
+            raise InputError(
+                f"{path}: the column {some(whole)} holds lists or bytes. Give each value a column "
+                "of its own, or leave it out with data.ignore=[NAME]"
+            )
+        row = 1
+        try:
+            with parquet.ParquetFile(path) as file:
+                for batch in file.iter_batches(_rows_at_once(len(titles))):
+                    frame = batch.to_pandas(ignore_metadata=True)
+                    frame.columns, frame.index = range(len(titles)), range(row, row + len(frame))
+                    row += len(frame)
+                    yield frame
+        except (pa.ArrowException, OSError) as error:
+            raise refusal(error) from None
+
+    return RawTable(Header(titles, 0, True), frames)
+
+
+def _is_workbook(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
+
+
+def _workbook(path: Path, config: DataConfig, expected: Sequence[str]) -> RawTable:
+    """A sheet has at most about a million rows, so it is read whole."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        if config.sheet and config.sheet not in book.sheet_names:
+            raise InputError(f"data.sheet={config.sheet}: {path} has {some(book.sheet_names)}")
+        sheets = map(book.get_sheet_by_name, [config.sheet] if config.sheet else book.sheet_names)
+        sheet = next((one for one in sheets if one.height > 1 and one.width > 1), None)
+        cells = sheet.to_python(skip_empty_area=False) if sheet else []
+    except CalamineError as error:
+        raise InputError(f"cannot read {path} as a workbook ({error}); save it again") from None
+
+    def shown(cell: object) -> str:
+        return str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell).strip(BLANKS)
+
+    rows = [(number, list(map(shown, row))) for number, row in enumerate(cells[:1000], 1)]
+    header = find_header(rows, config.header)
+    if _lacking(expected, column_keys(header.titles)) and config.header is not False:
+        named = (r for r in rows[:HEADER_WITHIN] if not _lacking(expected, column_keys(r[1])))
+        header = next((header_at(row, []) for row in named), header)
+
+    def frames(features: Sequence[int]) -> Iterator[pd.DataFrame]:
+        width = len(header.titles)
+        step = _rows_at_once(width)
+        for start in range(header.line, len(cells), step):
+            part = [
+                [None if c == "" else c for c in r[:width]] for r in cells[start : start + step]
+            ]
+            yield pd.DataFrame(part, index=range(start + 1, start + 1 + len(part)))
+
+    def mark(features: Sequence[int]) -> str | None:
+        texts = (row[at] for row in cells[header.line :] for at in features)
+        return decimal_mark(text.strip(BLANKS) for text in texts if isinstance(text, str))
+
+    return RawTable(header, frames, mark=cache(lambda at: mark(at)))

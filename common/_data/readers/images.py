@@ -1,0 +1,171 @@
+"""The reader for a folder with one subfolder of images for each class."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from ..._array import Array
+from ..._errors import InputError
+from ..._settings.schema import DataConfig
+from ..._text.names import some
+from ..about import About
+from ..cache import Block, Source, rows_per_block
+from .folders import IMAGE, visible
+from .splits import TEST, TRAIN, named
+
+_UNREADABLE = (OSError, ValueError, SyntaxError, Image.DecompressionBombError)
+_MOST_BAD_SHARE = 0.05
+_DIM = 2**12  # a 16-bit image with nothing brighter keeps only 16 greys as bytes
+_LOOKED_AT = 200  # images, to choose the depth
+
+
+def image_sources(folder: Path, config: DataConfig) -> dict[str, Source]:
+    """The classes may also lie one level down, under such folders as train/ and test/."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder; data=image_folder reads FOLDER/CLASS/IMAGE")
+    folder = _unwrapped(folder)
+    parts = [part.name for part in _subfolders(folder)]
+    trains = [name for name in named(parts, TRAIN) if _subfolders(folder / name)]
+    if not trains:
+        return {"train": _labelled(folder, config, [])}
+    tests = [name for name in named(parts, TEST) if name != trains[0]]
+    used = [trains[0], *[name for name in tests if len(_images(folder / name, True))][:1]]
+    notes = []
+    if tests and len(used) == 1:
+        notes.append(f"{folder / tests[0]} has no class folders, so a test set is held out instead")
+    elif unused := [name for name in parts if name not in used]:
+        notes.append(f"{folder}: these folders are not used: {some(unused)}")
+    return {
+        split: _labelled(_unwrapped(folder / name), config, notes)
+        for split, name in zip(("train", "test"), used, strict=False)
+    }
+
+
+def unlabelled_images(path: Path, config: DataConfig) -> Source:
+    """One image, or all in a folder and its subfolders."""
+    images = _images(path, in_classes=False) if path.is_dir() else [path]
+    if not images:
+        raise InputError(f"{path} has no images")
+    root = path if path.is_dir() else path.parent
+
+    def read(about: About) -> Iterator[Block]:
+        for files, x, _ in _read(root, images, config, about):
+            about.files += [file.relative_to(root).as_posix() for file in files]
+            yield Block(x, [""] * len(x))
+
+    return Source(str(path), images, read)
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return sorted(part for part in folder.iterdir() if part.is_dir() and visible(part, folder))
+
+
+def _unwrapped(folder: Path) -> Path:
+    """Unpacking an archive often leaves the data in a folder inside one of the same name."""
+    inner = _subfolders(folder)
+    is_wrapper = len(inner) == 1 and inner[0].name == folder.name and _subfolders(inner[0])
+    return inner[0] if is_wrapper else folder
+
+
+def _files(folder: Path) -> list[Path]:
+    # Class folders are often links, which rglob alone would not follow.
+    found = (
+        file for part in folder.iterdir() for file in (part.rglob("*") if part.is_dir() else [part])
+    )
+    return sorted(file for file in found if visible(file, folder) and file.is_file())
+
+
+def _images(folder: Path, in_classes: bool) -> list[Path]:
+    images = (file for file in _files(folder) if IMAGE.fullmatch(file.suffix))
+    return [file for file in images if file.parent != folder or not in_classes]
+
+
+def _labelled(folder: Path, config: DataConfig, notes: list[str]) -> Source:
+    if not (images := _images(folder, in_classes=True)):
+        raise InputError(
+            f"{folder} has no images in class folders, such as {folder / 'cat' / '1.png'}"
+        )
+
+    def read(about: About) -> Iterator[Block]:
+        about.notes += notes
+        if strays := sorted(set(_files(folder)) - set(images)):
+            about.notes.append(
+                f"{folder}: {len(strays)} files are not images of a class and are left out, "
+                f"such as {strays[0].relative_to(folder)}"
+            )
+        for files, x, as_bytes in _read(folder, images, config, about):
+            yield Block(x, [file.relative_to(folder).parts[0] for file in files], None, as_bytes)
+
+    options = (config.image_size, config.grey, config.full_depth, notes)
+    return Source(str(folder), images, read, options)
+
+
+def _read(
+    folder: Path, images: list[Path], config: DataConfig, about: About
+) -> Iterator[tuple[list[Path], Array, Array | None]]:
+    """In blocks: the files that can be read, their pixels and, at full depth, their bytes too."""
+    is_deep = _needs_depth(images) if config.full_depth is None else config.full_depth
+    step = rows_per_block(str(folder), config.image_size**2 * (1 if config.grey else 3))
+    bad: list[str] = []
+    for start in range(0, len(images), min(step, 256)):
+        files, pixels, deep = [], [], []
+        for file in images[start : start + min(step, 256)]:
+            try:
+                with Image.open(file) as opened:
+                    image = ImageOps.exif_transpose(opened)
+                as_bytes = _bytes(image, config)
+                deep.append(_full_depth(image, as_bytes) if is_deep else as_bytes)
+            except _UNREADABLE as error:
+                bad.append(file.relative_to(folder).as_posix())
+                if len(bad) > max(2, _MOST_BAD_SHARE * len(images)) or len(bad) == len(images):
+                    raise InputError(
+                        f"{folder}: too many images cannot be read ({error}). Fix or remove "
+                        f"{some(bad)}, and any others like them"
+                    ) from None
+            else:
+                files.append(file)
+                pixels.append(as_bytes)
+        if files:
+            yield files, np.stack(deep), np.stack(pixels) if is_deep else None
+    if bad:
+        about.notes.append(f"{folder}: these images cannot be read, and are left out: {some(bad)}")
+
+
+def _needs_depth(images: list[Path]) -> bool:
+    """Whether bytes would lose the picture: it has floats, or uses little of its 16 bits."""
+    brightest = []
+    for file in images[:: len(images) // _LOOKED_AT + 1]:
+        with suppress(*_UNREADABLE), Image.open(file) as image:
+            if image.mode == "F":
+                return True
+            if image.mode.startswith("I"):
+                values = np.asarray(image)
+                brightest.append(int(values.max()) if values.min() >= 0 else 2**16)
+    return bool(brightest) and not _DIM <= max(brightest) < 2**16
+
+
+def _bytes(image: Image.Image, config: DataConfig) -> Array:
+    if image.mode.startswith("I"):  # Pillow would clip 16-bit grey to white
+        image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+    if image.has_transparency_data:
+        white = Image.new("RGBA", image.size, "white")
+        image = Image.alpha_composite(white, image.convert("RGBA"))
+    pixels = np.asarray(
+        image.convert("L" if config.grey else "RGB").resize([config.image_size] * 2)
+    )
+    return pixels[None] if config.grey else pixels.transpose(2, 0, 1)
+
+
+def _full_depth(image: Image.Image, as_bytes: Array) -> Array:
+    """As floats, on a scale where the white of an 8-bit or a 16-bit image is 1."""
+    if not re.match("[FI]", image.mode):
+        return as_bytes / np.float32(255)
+    values = np.asarray(image, dtype=np.float32) / np.float32(1 if image.mode == "F" else 65535)
+    if not np.isfinite(values).all():
+        raise ValueError("it has NaN or an infinite value")
+    resized = np.asarray(Image.fromarray(values).resize(as_bytes.shape[1:]))
+    return np.broadcast_to(resized, as_bytes.shape)
