@@ -65,3 +65,58 @@ def solve(cell: Cell) -> float:
         if result.success:
             return float(result.x[0] * unit_s)
     raise RuntimeError(f"SLSQP failed: {result.message}")
+
+
+def solve_least_energy(cell: Cell, deadline_s: float) -> float:
+    """The least energy, over every device's delta, new samples and both airtimes.
+
+    The problem is not convex, so this is the best of several starts.
+    """
+    n = len(cell)
+    cycles = cell.samples * cell.cycles_per_sample
+    data_s = 8 * cell.samples * cell.sample_bytes / cell.rate_bps
+    model_s = 8 * cell.model_bytes / cell.rate_bps
+    caps = cell.max_offload / cell.samples
+
+    def parts(z: Array) -> tuple[Array, ...]:
+        delta, new = z[: 2 * n].reshape(2, n)
+        upload_s, offload_s = np.exp(z[2 * n :]).reshape(2, n)
+        hz = (1 - delta) * cycles / (deadline_s - upload_s)
+        train_j = cell.capacitance * (1 - delta) * cycles * hz**2
+        return (
+            delta,
+            new,
+            upload_s,
+            offload_s,
+            hz,
+            train_j + cell.tx_power_w * (upload_s + offload_s),
+        )
+
+    def slack(z: Array) -> Array:
+        delta, new, upload_s, offload_s, hz, energy_j = parts(z)
+        edge_s = (delta * cell.samples).sum() * cell.edge_s_per_sample
+        shares = (model_s / upload_s).sum(), (new * data_s / offload_s).sum()
+        own = (
+            1 - hz / cell.cpu_hz,
+            1 - (offload_s + edge_s) / deadline_s,
+            1 - energy_j / cell.budget_j,
+        )
+        return np.concatenate([*own, new - delta + cell.held / cell.samples, 1 - np.array(shares)])
+
+    bounds = [(0, cap) for cap in caps] * 2 + [(-14, np.log(0.999 * deadline_s))] * 2 * n
+    found = []
+    for attempt in range(8):
+        delta = caps * np.random.default_rng(attempt).uniform(0, attempt / 7, n)
+        airtimes = np.repeat([model_s.sum(), max(delta @ data_s, 1e-6)], n)
+        start = np.clip(np.concatenate([delta, delta, np.log(airtimes)]), *np.transpose(bounds))
+        result = minimize(
+            lambda z: np.log(parts(z)[-1].sum()),
+            start,
+            method="SLSQP",
+            bounds=bounds,
+            constraints={"type": "ineq", "fun": slack},
+            options={"maxiter": 300, "ftol": 1e-9},
+        )
+        if slack(result.x).min() > -1e-6:
+            found.append(float(np.exp(result.fun)))
+    return min(found)

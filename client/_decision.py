@@ -19,6 +19,7 @@ from ..common._cost.terms import (
     least_offload,
     offload_limit,
     unaffordable,
+    within_battery,
 )
 
 
@@ -28,22 +29,29 @@ class Decision:
     offloaded: Array  # delta, in whole samples
     skipped: Array  # kept samples that it does not train on
     gamma: Array
+    energy_j: Array  # modelled; it is taken from the battery
 
 
 def decide(cell: Cell, terms: TermArrays, steps_follow_gamma: bool = False) -> Decision:
     """Answer the server's terms. No answer exceeds `cell.max_offload`, whatever they ask."""
-    offloaded, gamma = best_response(cell, terms)
     has_deadline = ~np.isnan(terms.deadline_s)
+    offloaded = gamma = np.zeros(len(cell))
+    if not has_deadline.all():
+        offloaded, gamma = best_response(cell, terms)
     if has_deadline.any():
-        least, slowest = _meet_deadline(cell, terms)
+        shares = terms.offload_share, terms.upload_share
+        least, slowest = within_battery(cell, *_meet_deadline(cell, terms), *shares)
         offloaded = np.where(has_deadline, least, offloaded)
         gamma = np.where(has_deadline, slowest, gamma)
 
     takes_part = can_upload(cell, terms.upload_share)
     skipped = unaffordable(cell, offloaded, terms.offload_share, terms.upload_share)
     if steps_follow_gamma:
-        skipped = np.maximum(skipped, np.floor((cell.samples - offloaded) * (1 - gamma)))
-    return Decision(takes_part, (offloaded * takes_part).astype(int), skipped.astype(int), gamma)
+        skipped = np.maximum(skipped, np.floor(cost.local_samples(cell, offloaded) * (1 - gamma)))
+    energy_j = cost.train_j(cell, offloaded, gamma, skipped)
+    energy_j += cost.radio_j(cell, offloaded, terms.offload_share, terms.upload_share)
+    offloaded, energy_j = offloaded * takes_part, np.where(takes_part, energy_j, 0)
+    return Decision(takes_part, offloaded.astype(int), skipped.astype(int), gamma, energy_j)
 
 
 def _meet_deadline(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
@@ -56,7 +64,7 @@ def _meet_deadline(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
     limit = offload_limit(cell, terms.offload_share)
     time_s = np.fmax(terms.deadline_s - cost.upload_s(cell, terms.upload_share), 0)
     offloaded = least_offload(cell, *shares)
-    while True:
+    while cell.step_samples is None:  # with steps, offloading would save it no work
         cycles = cost.most_cycles(cell, time_s, cost.spare_j(cell, offloaded, *shares))
         needed = np.clip(np.ceil(cell.samples - cycles / cell.cycles_per_sample), 0, limit)
         rises = (needed > offloaded) & (cost.radio_j(cell, needed, *shares) < cell.budget_j)
@@ -64,7 +72,7 @@ def _meet_deadline(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
             break
         offloaded = np.where(rises, needed, offloaded)
 
-    untrained = offloaded + unaffordable(cell, offloaded, *shares)
-    on_time = divide(cost.kept_cycles(cell, untrained), cell.cpu_hz * time_s)
+    cycles = cost.kept_cycles(cell, offloaded, unaffordable(cell, offloaded, *shares))
+    on_time = divide(cycles, cell.cpu_hz * time_s)
     fastest = affordable_gamma(cell, offloaded, *shares) * (1 - 1e-12)  # never round up
-    return offloaded, np.where(untrained == cell.samples, 1.0, np.minimum(on_time, fastest))
+    return offloaded, np.where(cycles == 0, 1.0, np.minimum(on_time, fastest))

@@ -1,17 +1,15 @@
-"""A device's round: decide, then offload and train at the same time."""
+"""A device's round: decide, then offload and train at the same time, then compress the update."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import lru_cache, partial
 
 import numpy as np
-from flwr.app import ConfigRecord
+import torch
 
 from ..common._array import Array
-from ..common._cost import equations as cost
-from ..common._cost.cell import Cell
 from ..common._cost.profile import Hardware, Profile
-from ..common._data.dataset import Dataset
 from ..common._files import state_home
 from ..common._pacing import keeping_pace
 from ..common._protocol.join import address, read_join
@@ -19,44 +17,37 @@ from ..common._protocol.messages import Assignment, Instruction, Report
 from ..common._protocol.offload_pb2 import Header
 from ..common._seeds import generator
 from ..common._settings.schema import MAX_DEVICES
-from ._decision import Decision, decide
 from ._hardware.clock import throttled
 from ._hardware.machine import Effort, Machine, battery, learn
 from ._hardware.metering import metered
 from ._inputs import DeviceInputs
+from ._memory import Memory
 from ._offload import exposure
 from ._offload.record import DiskRecord, RunRecord
 from ._offload.uplink import Uplink
+from ._task import INCIDENTAL, Task
 
 _BACKGROUND = ThreadPoolExecutor(MAX_DEVICES, "uplink")  # it starts only the threads that it needs
+_NOTHING = np.zeros(0, dtype=int)
 
 
 @dataclass(frozen=True)
-class _Task:
-    """What a device has decided to do in a round, and what the model says that it takes."""
-
-    instruction: Instruction
-    kept: Dataset
-    unsent: Dataset  # of the offloaded samples, those that the edge does not have yet
-    header: Header
-    gamma: float
-    charged_hz: float
-    train_s: float
-    upload_s: float
-    offload_s: float
-    radio_j: float
+class _Trained:
+    weights: Array
+    loss: float | None
+    full_speed_s: float  # for a calibrated device, how long gamma 1 would have taken
 
 
 class Device:
-    """One device in one run. What must last from one message to the next goes into `state`."""
+    """One device in one run. Whatever must last from one message to the next is in `Memory`."""
 
     def __init__(self, inputs: DeviceInputs, assignment: Assignment) -> None:
         self._job = job = inputs.job
         self._owner = owner = inputs.owner
         self._learner = inputs.learner
+        self._codec = inputs.codec
         self._assignment = assignment
         self._data = inputs.samples(assignment)
-        self.weight_count = job.weights
         self._on_disk = self._machine = self._battery = None
         if owner and owner.join:
             join = read_join(owner.join)
@@ -71,141 +62,179 @@ class Device:
         own_cap = owner.max_exposure if owner else None
         self._cap = exposure.max_offload(len(self._data), job.max_exposure, own_cap)
         self._uplink = Uplink(address(host, job.offload_port), authority, job.spec.record)
+        self._last_task: tuple[object, Task] | None = None
+        self._shuffled = lru_cache(maxsize=1)(self._shuffle)
 
     def run_round(
-        self, instruction: Instruction, weights: Array, state: ConfigRecord
-    ) -> tuple[Report, Array]:
-        me, machine = self.profile(state), self._machine
-        cell = self._as_cell(me, instruction)
-        decision = decide(cell, instruction.terms(), self._job.train.steps_follow_gamma)
-        if me.on_reserve or not decision.takes_part[0]:
-            return self._sit_out(instruction, me), weights
+        self, instruction: Instruction, weights: Array, memory: Memory
+    ) -> tuple[Report, bytes | None]:
+        """The report, and the encoded update if the device took part."""
+        me, machine, round_ = self.profile(memory), self._machine, instruction.round
+        task = self._decide(me, instruction)
+        if me.on_reserve or task.status != "ok":
+            self._offload(instruction, _NOTHING, me.exposed, 0).result()  # the edge waits for it
+            status = "low_battery" if me.on_reserve else task.status
+            return Report(round=round_, status=status, profile=me), None
 
-        leaving, exposed = self._expose(int(decision.offloaded[0]), instruction.round, state)
-        task = self._task(instruction, cell, decision, leaving, exposed)
+        memory.drain(task.energy_j)  # first, so that a round that fails is paid for too
+        leaving, exposed = self._expose(task.offloaded, round_, memory)
+        keeps_airtime = self._job.pace or machine is not None
+        draw = generator(self._job.seed, "train", self._assignment.name, round_)
         with metered(machine.meter if machine else None) as reading:
-            weights, effort = self._work(task, weights)
+            sending = self._offload(instruction, leaving, exposed, task.offload_s * keeps_airtime)
+            trained = self._train(task, instruction, leaving, weights, draw)
+            update, residual = self._codec.encode(
+                trained.weights, weights, memory.residual(round_), draw
+            )
+            if keeps_airtime:  # Flower sends the update at once, so its airtime passes here
+                time.sleep(task.upload_s)
+            offload_s = sending.result()
+        if residual is not None:
+            memory.keep_residual(round_, residual)
 
         measured_j = machine.above_idle_j(reading) if machine else None
         if machine:
+            sent = max(len(leaving) - instruction.stored, 0)
+            effort = self._effort(task, instruction, trained.full_speed_s, sent, offload_s)
             train_j = None if measured_j is None else measured_j - task.radio_j
-            state["Hardware"] = learn(me.hardware, effort, train_j).model_dump_json()
+            memory.hardware = learn(me.hardware, effort, train_j)
+            memory.drain(max((measured_j or 0) - task.energy_j, 0))
         report = Report(
-            round=instruction.round,
+            round=round_,
             status="ok",
             offloaded=len(leaving),
-            skipped=int(decision.skipped[0]),
+            skipped=task.skipped,
             gamma=task.gamma,
+            loss=trained.loss,
             measured_j=measured_j,
             measured_s=reading.seconds if machine else None,
-            profile=self.profile(state),
+            profile=self.profile(memory),
         )
-        return report, weights
+        return report, update
 
-    def greet(self, state: ConfigRecord) -> Profile:
-        state["Hardware"] = self._first_hardware().model_dump_json()
-        with self._record(state).edit() as exposed:
-            state["exposed_count"] = int(exposed.sum())
+    def greet(self, memory: Memory) -> Profile:
+        memory.hardware = self._first_hardware()
+        limits = [self._assignment.battery_j, self._owner.battery_j if self._owner else None]
+        if known := [joules for joules in [*limits, memory.battery_j] if joules is not None]:
+            memory.record["battery_j"] = min(known)
+        with self._record(memory).edit() as exposed:
+            memory.record["exposed_count"] = int(exposed.sum())
         if not self._on_disk:  # an emulated device of a resumed run repeats its draws
             for round_, offloaded in self._assignment.past:
-                self._expose(offloaded, round_, state)
-        return self.profile(state)
+                self._expose(offloaded, round_, memory)
+        return self.profile(memory)
 
-    def profile(self, state: ConfigRecord) -> Profile:
+    def profile(self, memory: Memory) -> Profile:
         reserve = self._owner and self._owner.reserve
         return Profile(
-            hardware=Hardware.model_validate_json(str(state["Hardware"])),
+            hardware=memory.hardware,
             samples=len(self._data),
             max_offload=self._cap,
-            exposed=state["exposed_count"],
+            exposed=memory.record["exposed_count"],
             on_reserve=bool(self._battery and reserve and self._battery.is_below(reserve)),
+            battery_j=memory.battery_j,
         )
 
-    def _as_cell(self, me: Profile, instruction: Instruction) -> Cell:
-        """A cell with this device alone, which is what the model's equations take."""
-        rate_bps, held = np.array([instruction.rate_bps]), np.array([instruction.held])
-        return replace(
-            self._job.workload.cell([self._assignment.name], [me], rate_bps, held),
-            max_offload=np.array([min(self._cap, instruction.max_offload)]),
-            edge_s_per_sample=instruction.edge_s_per_sample,
-        )
+    def _decide(self, me: Profile, instruction: Instruction) -> Task:
+        """In a steady cell the terms repeat, and so does the decision."""
+        conditions = me.numbers(), [v for k, v in vars(instruction).items() if k not in INCIDENTAL]
+        if self._last_task is None or self._last_task[0] != conditions:
+            self._last_task = conditions, Task.decided(self._job, me, instruction)
+        return self._last_task[1]
 
-    def _sit_out(self, instruction: Instruction, me: Profile) -> Report:
-        nothing = self._data.subset(slice(0))  # the edge waits to hear from every device
-        self._uplink.send(
-            instruction.ticket, Header(exposed=me.exposed), nothing, 0, instruction.timeout_s
-        )
-        status = "low_battery" if me.on_reserve else "no_energy"
-        return Report(round=instruction.round, status=status, profile=me)
-
-    def _expose(self, count: int, round_: int, state: ConfigRecord) -> tuple[Array, int]:
+    def _expose(self, count: int, round_: int, memory: Memory) -> tuple[Array, int]:
         """Choose the samples that leave, record them, and count all that have ever left."""
-        job, name = self._job, self._assignment.name
-        with self._record(state).edit() as exposed:
-            leaving = exposure.choose(exposed, count, self._cap, job.seed, name, round_, job.reuse)
-            exposed[leaving] = True
-        state["exposed_count"] = ever = int(exposed.sum())
-        return leaving, ever
+        job, name, leaving = self._job, self._assignment.name, _NOTHING
+        if count:
+            with self._record(memory).edit() as exposed:
+                leaving = exposure.choose(
+                    exposed, count, self._cap, job.seed, name, round_, job.reuse
+                )
+                exposed[leaving] = True
+            memory.record["exposed_count"] = int(exposed.sum())
+        return leaving, memory.record["exposed_count"]  # type: ignore[return-value]
 
-    def _record(self, state: ConfigRecord) -> DiskRecord | RunRecord:
-        return self._on_disk or RunRecord(state, len(self._data))
+    def _record(self, memory: Memory) -> DiskRecord | RunRecord:
+        return self._on_disk or RunRecord(memory.record, len(self._data))
 
-    def _task(
-        self, instruction: Instruction, cell: Cell, decision: Decision, leaving: Array, exposed: int
-    ) -> _Task:
-        kept = np.delete(np.arange(len(self._data)), leaving)
-        if skipped := decision.skipped[0]:
-            draw = generator(self._job.seed, "skip", self._assignment.name, instruction.round)
-            kept = draw.permutation(kept)[skipped:]
+    def _offload(
+        self, instruction: Instruction, leaving: Array, exposed: int, over_s: float
+    ) -> Future[float | None]:
+        """In the background, send those of the leaving samples that the edge does not have yet."""
+        if instruction.ticket is None:
+            (nothing := Future[float | None]()).set_result(None)
+            return nothing
         unsent = self._data.subset(leaving[instruction.stored :])
-        terms, offloaded = instruction.terms(), decision.offloaded
-        return _Task(
-            instruction=instruction,
-            kept=self._data.subset(kept),
-            unsent=unsent,
-            header=Header(offloaded=len(leaving), sent=len(unsent), exposed=exposed),
-            gamma=float(decision.gamma[0]),
-            charged_hz=cost.charged_hz(cell, decision.gamma)[0],
-            train_s=cost.train_s(cell, offloaded + decision.skipped, decision.gamma)[0],
-            upload_s=cost.upload_s(cell, terms.upload_share)[0],
-            offload_s=cost.offload_s(cell, offloaded, terms.offload_share)[0],
-            radio_j=cost.radio_j(cell, offloaded, terms.offload_share, terms.upload_share)[0],
+        header = Header(offloaded=len(leaving), sent=len(unsent), exposed=exposed)
+        return _BACKGROUND.submit(
+            self._uplink.send, instruction.ticket, header, unsent, over_s, instruction.timeout_s
         )
 
-    def _work(self, task: _Task, weights: Array) -> tuple[Array, Effort]:
-        """Stream the unsent samples in the background, and meanwhile train on the kept ones."""
-        job, instruction = self._job, task.instruction
-        keeps_airtime = job.pace or self._machine is not None
-        over_s = task.offload_s if keeps_airtime else 0.0
-        sending = _BACKGROUND.submit(
-            self._uplink.send,
-            instruction.ticket,
-            task.header,
-            task.unsent,
-            over_s,
-            instruction.timeout_s,
+    def _train(
+        self,
+        task: Task,
+        instruction: Instruction,
+        leaving: Array,
+        weights: Array,
+        draw: np.random.Generator,
+    ) -> _Trained:
+        """A calibrated device really runs at gamma. An emulated one does so only if it is paced."""
+        job, data, order = self._job, self._data, None
+        if job.train.steps:
+            order = self._next_samples(instruction.processed, task.trained)
+        else:
+            kept = np.delete(np.arange(len(data)), leaving)
+            if task.skipped:
+                skip = generator(job.seed, "skip", self._assignment.name, instruction.round)
+                kept = skip.permutation(kept)[task.skipped :]
+            data = data.subset(kept)
+        losses: list[torch.Tensor] | None = [] if job.reports_loss else None
+        fit = partial(
+            self._learner.fit,
+            weights,
+            data,
+            draw,
+            round_=instruction.round,
+            order=order,
+            losses=losses,
         )
-        weights, full_speed_s = self._train(task, weights)
-        if keeps_airtime:
-            time.sleep(task.upload_s)  # Flower sends the model at once, so its airtime passes here
-        return weights, Effort(
-            trained_bytes=len(task.kept) * job.workload.sample_bytes * job.train.epochs,
-            full_speed_s=full_speed_s,
-            charged_hz=task.charged_hz,
-            sent_bytes=len(task.unsent) * job.spec.record.itemsize,
-            rate_bps=instruction.rate_bps,
-            planned_offload_s=over_s,
-            offload_s=sending.result(),
-        )
-
-    def _train(self, task: _Task, weights: Array) -> tuple[Array, float]:
-        """A calibrated device really runs at gamma, and tells what gamma 1 would have taken."""
-        draw = generator(self._job.seed, "train", self._assignment.name, task.instruction.round)
         if self._machine:
             with throttled(task.gamma, self._machine.cpufreq) as throttle:
-                return self._learner.fit(weights, task.kept, draw, throttle), throttle.full_speed_s
-        total_s = task.train_s * task.instruction.slowdown if self._job.pace else 0.0
-        return self._learner.fit(weights, task.kept, draw, keeping_pace(total_s)), 0.0
+                weights, full_speed_s = fit(throttle), throttle.full_speed_s
+        else:
+            total_s = task.train_s * instruction.slowdown if job.pace else 0.0
+            weights, full_speed_s = fit(keeping_pace(total_s)), 0.0
+        loss = torch.cat(losses).double().square().mean().sqrt().item() if losses else None
+        return _Trained(weights, loss if loss is not None and loss < 1e30 else None, full_speed_s)
+
+    def _next_samples(self, start: int, count: int) -> Array:
+        """With `train.steps`, a device goes on through its samples, and reshuffles at their end."""
+        first, offset = divmod(start, len(self._data))
+        epochs = range(first, first + (offset + count - 1) // len(self._data) + 1)
+        return np.concatenate([_NOTHING, *map(self._shuffled, epochs)])[offset : offset + count]
+
+    def _shuffle(self, epoch: int) -> Array:
+        draw = generator(self._job.seed, "order", self._assignment.name, epoch)
+        return draw.permutation(len(self._data))
+
+    def _effort(
+        self,
+        task: Task,
+        instruction: Instruction,
+        full_speed_s: float,
+        sent: int,
+        offload_s: float | None,
+    ) -> Effort:
+        workload = self._job.workload
+        return Effort(
+            trained_bytes=task.trained * workload.passes * workload.sample_bytes,
+            full_speed_s=full_speed_s,
+            charged_hz=task.charged_hz,
+            sent_bytes=sent * self._job.spec.record.itemsize,
+            rate_bps=instruction.rate_bps,
+            planned_offload_s=task.offload_s,
+            offload_s=offload_s,
+        )
 
     def _first_hardware(self) -> Hardware:
         owner, machine = self._owner, self._machine

@@ -1,8 +1,9 @@
 """A device's model and samples for a run. The server can name only built-in models and data."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 from ..common._array import Array
 from ..common._data.align import MismatchError, aligned
@@ -10,6 +11,7 @@ from ..common._data.dataset import Dataset
 from ..common._data.load import training_set
 from ..common._data.partition import by_owner, for_newcomer, partition
 from ..common._errors import InputError
+from ..common._learning.compression import Codec
 from ..common._learning.training import Learner
 from ..common._protocol.messages import Assignment, Job, parse
 from ..common._settings.schema import DataConfig, ModelConfig
@@ -23,8 +25,10 @@ class DeviceInputs:
     job: Job
     owner: Owner | None
     learner: Learner
+    codec: Codec
     data: Dataset
     shares: list[Array] | None  # of each row of the cell; None if the data is this device's own
+    devices: dict[str, Any] = field(default_factory=dict)  # built from these, by their assignment
 
     def samples(self, assignment: Assignment) -> Dataset:
         if self.shares is None:
@@ -62,7 +66,8 @@ def load_inputs(job_json: str, owner_json: str | None) -> DeviceInputs:
             f"weights to train) does not have the layers of the server's ({job.weights:,}); "
             "give both the same model settings"
         )
-    return DeviceInputs(job, owner, learner, data, shares)
+    codec = Codec(job.compression, learner.packing.sizes, learner.packing.is_trainable)
+    return DeviceInputs(job, owner, learner, codec, data, shares)
 
 
 def _shared_data(source: DataConfig, job: Job, *, hold_out: bool) -> Dataset:

@@ -9,6 +9,7 @@ from pydantic import field_validator, model_validator
 from ..common._errors import InputError
 from ..common._settings.compose import compose, validate
 from ..common._settings.schema import (
+    BatteryJ,
     BudgetJ,
     CpuGhz,
     DataConfig,
@@ -31,6 +32,7 @@ class Owner(Section):
     once: bool
     cpu_ghz: CpuGhz | None
     budget_j: BudgetJ | None
+    battery_j: BatteryJ | None = None
     profile: UserPath | None
     cpufreq: bool
     reserve: Share | None

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from functools import lru_cache
 
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
@@ -15,6 +14,7 @@ from ..common._protocol.messages import Assignment, BadMessageError, Instruction
 from ._device import Device
 from ._frozen import NeedsFrozenError, keep_frozen, match_frozen
 from ._inputs import load_inputs
+from ._memory import Memory
 from ._owner import owner_settings
 
 __all__ = ["app"]
@@ -56,10 +56,14 @@ def _greet(message: Message, context: Context) -> Message:
         if owner := owner_settings(context):
             state["Owner"] = owner
             load_inputs.cache_clear()  # the owner's files may have changed since the last run
-            _load.cache_clear()
-        if (frozen := messages.frozen_in(message.content)) is not None:
+        if (frozen := messages.bytes_in(message.content, messages.FROZEN)) is not None:
             keep_frozen(frozen)
-        profile = _device(state).greet(state)
+        memory, earlier = Memory(state), context.state.config_records.get(_STATE)
+        if earlier and messages.unpack(Assignment, message.content).returns:
+            memory.carry_over(earlier)
+        if (residual := messages.vector_in(message.content, messages.RESIDUAL)) is not None:
+            memory.keep_residual(0, residual)
+        profile = _device(state).greet(memory)
     except NeedsFrozenError as error:
         return Message(Error(messages.NEEDS_FROZEN, str(error)), reply_to=message)
     except (InputError, BadMessageError) as error:
@@ -71,20 +75,24 @@ def _greet(message: Message, context: Context) -> Message:
 @app.query(messages.RESTED)
 def _rested(message: Message, context: Context) -> Message:
     state = context.state.config_records[_STATE]
-    return Message(messages.pack(_device(state).profile(state)), reply_to=message)
+    return Message(messages.pack(_device(state).profile(Memory(state))), reply_to=message)
 
 
 @app.train()
 def _train(message: Message, context: Context) -> Message:
-    state = context.state.config_records.get(_STATE)
-    if state is None:
+    state = context.state.get(_STATE)
+    if not isinstance(state, ConfigRecord):
         return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
-    device = _device(state)
-    instruction = messages.unpack(Instruction, message.content)
-    weights = messages.weights_in(message.content, device.weight_count)
-    report, weights = device.run_round(instruction, weights, state)
-    model = messages.as_record(weights) if report.status == "ok" else None
-    return Message(messages.pack(report, model=model), reply_to=message)
+    instruction, memory = messages.unpack(Instruction, message.content), Memory(state)
+    weights = messages.vector_in(message.content, messages.WEIGHTS)
+    if weights is None:
+        raise BadMessageError("it has no weights")
+    report, update = _device(state).run_round(instruction, weights, memory)
+    content = messages.pack(report, model=None if update is None else messages.as_record(update))
+    # An emulated device ends with its run, so the run's checkpoint must hold what it remembers.
+    if "Owner" not in state and (residual := memory.residual(instruction.round + 1)) is not None:
+        content[messages.RESIDUAL] = messages.as_record(residual)
+    return Message(content, reply_to=message)
 
 
 @app.query(messages.FAREWELL)
@@ -94,11 +102,10 @@ def _farewell(message: Message, context: Context) -> Message:
 
 
 def _device(state: ConfigRecord) -> Device:
-    return _load(state["Job"], state["Assignment"], state.get("Owner"))  # type: ignore[arg-type]
-
-
-@lru_cache(maxsize=1)  # a resident device builds it once for a run
-def _load(job: str, assignment: str, owner: str | None) -> Device:
-    inputs = load_inputs(job, owner)
-    match_frozen(inputs.learner, inputs.job.frozen)
-    return Device(inputs, messages.parse(Assignment, assignment))
+    """It is built once for a run, if this process lasts that long."""
+    inputs = load_inputs(str(state["Job"]), str(state.get("Owner", "")))
+    assignment = str(state["Assignment"])
+    if assignment not in inputs.devices:
+        match_frozen(inputs.learner, inputs.job.frozen)
+        inputs.devices[assignment] = Device(inputs, messages.parse(Assignment, assignment))
+    return inputs.devices[assignment]

@@ -10,6 +10,7 @@ once: false         # true exits after one run, with that run's status
 # null takes the value from the device's row in the server's cell.
 cpu_ghz: null
 budget_j: null      # for each round
+battery_j: null     # for each run. If the row has one too, the smaller holds
 
 profile: null       # from `mecfl calibrate`: plan from measurements instead. It needs budget_j
 cpufreq: false      # true lets a device with a profile lower the clock of the whole machine

@@ -1,7 +1,11 @@
-# Every setting and its default. The groups below add their own keys, and the experiment comes last.
+# Every setting and its default. The groups below add their own keys. The experiment
+# overrides them, a method overrides the experiment, and the command line overrides all.
 defaults:
   - _self_
+  - selection: all
   - policy: paper
+  - compression: none
+  - aggregation: mean
   - cell: paper
   - channel: static
   - data: mnist
@@ -9,6 +13,7 @@ defaults:
   - model: logistic
   - runtime: inprocess
   - experiment: demo
+  - method: null
 
 seed: 0
 rounds: 50      # the most to run
@@ -19,11 +24,19 @@ pace: false     # true makes transfers and training last as long as the model sa
 
 stop:
   epsilon: 0.001  # stop when test loss and round time both move no more than this; null never stops
+  accuracy: null  # stop once the test accuracy, from 0 to 1, has been this high for three rounds
+  time_s: null    # stop after this much modelled time
 
 train:
   lr: 0.3
   batch_size: 32
   epochs: 1
+  steps: null     # batches a round on each device, in place of epochs
+  optimizer: sgd  # or adam; either starts afresh in each round
+  momentum: 0
+  weight_decay: 0
+  lr_decay: 1     # the rate in round t is lr x lr_decay^(t-1)
+  prox_mu: 0      # FedProx's pull towards the global model
   loss: squared_error  # on the softmax, as in the paper; or cross_entropy
   steps_follow_gamma: false  # true, unlike the paper: a device trains on the share gamma of what it keeps
   init_from: null  # a run folder or a state_dict file, whose weights the run starts from
@@ -35,11 +48,13 @@ cell:
   # A number, or [low, high] for a uniform draw.
   cpu_ghz: [1.2, 1.5]
   budget_j: [45, 60]      # for each round
+  battery_j: null         # for the whole run; null never runs out
   distance_m: [35, 500]   # uniform over the ring's area
   shadowing_db: 0         # deviation of a normal draw that is added to the path loss
   gain_db: null           # replaces distance_m and shadowing_db
   rows: null              # one entry a device instead of draws: see cell/listed.yaml
   file: null              # the same as a table; it comes before rows
+  profile: null           # from `mecfl calibrate`: the devices get that machine's constants
   torch_device: cpu       # where emulated devices train, such as cuda
 
 channel:
@@ -50,14 +65,22 @@ channel:
 edge:
   cpu_hz: 16e9
   torch_device: cpu       # where the edge trains and tests, such as cuda
+  power_w: 0              # its draw while it trains
   measure: null           # true replaces cpu_hz by the measured speed; null: once a calibrated device is in
   memory_bytes: 4e9       # `mecfl server` holds at most this much of devices' samples
 
 cost:
   cycles_per_byte: 6000   # tau, for each epoch
   capacitance: 1e-26      # psi
-  sample_bytes: null      # null: a run measures it, and a plan assumes 785
-  model_bytes: null       # null: a run measures it, and a plan assumes 31400
+  work_follows_model: false  # true multiplies tau by model_work
+  latency_s: 0            # added to every round
+  downlink: false         # true adds the time of the model's broadcast
+  # Where these are null, a run measures them, and a plan assumes the paper's model and data.
+  sample_bytes: null
+  model_bytes: null       # of what training can change, uncompressed
+  statistics_bytes: null  # of those, running statistics, which are never compressed
+  model_tensors: null     # how many trainable tensors; each has a scale under compression=quantize
+  model_work: null        # the arithmetic of a training step, over the logistic model's
 
 offload:
   max_exposure: null      # the share of a device's samples that may ever leave it; null is no cap
@@ -68,6 +91,7 @@ data:
   path: null              # your own data
   test_path: null         # its test set, if it has none inside
   test_share: 0.2         # held out when there is no test set
+  centre: false           # true subtracts each pixel's mean from byte images
 
 model:
   _target_: null          # module.Class of your own nn.Module

@@ -1,53 +1,92 @@
-"""Equation 9: one model from the devices' models and the edge's."""
+"""From the round's models to the next global model: equation 9, then the server's optimiser."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..common._array import Array
+from ..common._cost import equations as cost
 from ..common._errors import RunError
-from ._devices.replies import Update
+from ._devices.replies import DIVERGED, Update, is_sound
 from ._records.allocation import Allocation
+from ._records.checkpoint import prefixed, under
 from ._records.rows import COUNTED
+from .aggregation import Aggregation
 from .policies import Policy
 
 
-def aggregate(
-    policy: Policy,
-    allocation: Allocation,
-    updates: Sequence[Update],
-    edge: Array | None,
-    before: Array,
-) -> tuple[Array, float]:
-    """The mean of the models that arrived in time, and the weight of the edge's model in it."""
-    outcomes = [update.outcome for update in updates]
-    untrained = np.array([o.offloaded + o.skipped for o in outcomes], dtype=int)
-    counts = np.array([o.status in COUNTED for o in outcomes], dtype=bool)
-    kept = (allocation.cell.samples - untrained) * counts
-    at_edge = np.array([o.offloaded * o.delivered for o in outcomes], dtype=int)
-    part = 0.0 if edge is None else _edge_weight(policy, kept, at_edge, allocation.round)
-    return average([update.weights for update in updates], kept, edge, part, before), part
+class GlobalModel:
+    """Devices train from `weights`. `shown` is tested and saved, and differs only with `ema`."""
+
+    def __init__(
+        self, aggregation: Aggregation, policy: Policy, weights: Array, trainable: Array | slice
+    ) -> None:
+        self.weights = self.shown = weights
+        self._aggregation = aggregation
+        self._policy = policy
+        self._trainable = trainable
+        self._state: dict[str, Any] = {}
+
+    def aggregate(
+        self, allocation: Allocation, updates: Sequence[Update], edge: Array | None
+    ) -> float:
+        """Take in the models that arrived in time. Gives the weight of the edge's among them."""
+        cell, outcomes = allocation.cell, [update.outcome for update in updates]
+        offloaded = np.array([o.offloaded for o in outcomes], dtype=int)
+        trained = cost.local_samples(cell, offloaded) - [o.skipped for o in outcomes]
+        kept = trained if cell.step_samples is None else (cell.samples - offloaded) * (trained > 0)
+        kept = (kept * [o.status in COUNTED for o in outcomes]).astype(int)
+        at_edge = (offloaded * [o.delivered for o in outcomes]).astype(int)
+        part = 0.0 if edge is None else self._edge_weight(kept, at_edge, allocation.round)
+        if part or kept.any():
+            mean = average([update.weights for update in updates], kept, edge, part)
+            self._step(mean, allocation.round)
+        return part
+
+    def arrays(self) -> dict[str, Array]:
+        """For the checkpoint."""
+        own = {"weights": self.shown} | ({"ahead": self.weights} if self._aggregation.ema else {})
+        return own | prefixed("aggregation", self._state)
+
+    def restore(self, arrays: Mapping[str, Array]) -> None:
+        self.shown = arrays.get("weights", self.shown)
+        self.weights = arrays.get("ahead", self.shown)
+        self._state = under("aggregation", arrays)
+
+    def _edge_weight(self, kept: Array, at_edge: Array, round_: int) -> float:
+        if not (kept.any() and at_edge.any()):
+            return float(at_edge.any())
+        weight = self._policy.edge_weight(kept, at_edge, round_)
+        if not 0 <= weight <= 1:
+            raise RunError(f"{type(self._policy).__name__}: edge_weight must be from 0 to 1")
+        return weight
+
+    def _step(self, mean: Array, round_: int) -> None:
+        """Running statistics, such as BatchNorm's, take the mean as it is."""
+        optimiser, trainable = self._aggregation, self._trainable
+        change = mean[trainable] - self.weights[trainable]
+        direction = optimiser.direction(change.copy(), self._state)
+        if np.shape(direction) != change.shape:
+            raise RunError(f"{type(optimiser).__name__}: direction must have the shape of change")
+        # Written as a correction of the mean, so that the plain mean comes out exactly.
+        mean[trainable] += optimiser.lr / (1 + optimiser.lr_decay * round_) * direction - change
+        if not is_sound(mean):
+            raise RunError(f"{DIVERGED} or aggregation.lr")
+        self.weights = mean.astype(np.float32)
+        part = max(1 - optimiser.ema, 1 / round_)
+        self.shown = self.weights if part == 1 else self.shown + part * (self.weights - self.shown)
 
 
 def average(
-    models: Sequence[Array | None], kept: Array, edge: Array | None, edge_part: float, before: Array
+    models: Sequence[Array | None], kept: Array, edge: Array | None, edge_part: float
 ) -> Array:
     """edge_part w_edge + (1 - edge_part) sum(kept w) / sum(kept), added up in the order given."""
-    if not (edge_part or kept.any()):  # nobody trained
-        return before
-    total = (
-        edge * np.float64(edge_part) if edge_part and edge is not None else np.zeros(len(before))
-    )
-    for model, part in zip(models, kept * (1 - edge_part) / max(kept.sum(), 1), strict=True):
-        if part and model is not None:
-            total += model * part
-    return total.astype(np.float32)
-
-
-def _edge_weight(policy: Policy, kept: Array, at_edge: Array, round_: int) -> float:
-    if not (kept.any() and at_edge.any()):
-        return float(at_edge.any())
-    weight = policy.edge_weight(kept, at_edge, round_)
-    if not 0 <= weight <= 1:
-        raise RunError(f"{type(policy).__name__}: edge_weight must be from 0 to 1")
-    return weight
+    parts = [np.float64(edge_part), *(kept * (1 - edge_part) / max(kept.sum(), 1))]
+    terms = [
+        (m, part) for m, part in zip([edge, *models], parts, strict=True) if part and m is not None
+    ]
+    total, product = np.zeros((2, len(terms[0][0])))
+    for model, part in terms:
+        total += np.multiply(model, part, out=product)
+    return total

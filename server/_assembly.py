@@ -8,12 +8,12 @@ from pathlib import Path
 
 from flwr.serverapp import Grid
 
-from ..common._array import Array
 from ..common._cost.profile import Workload
 from ..common._errors import RunError
-from ..common._protocol.join import SERVER_NAME
+from ..common._learning.compression import Codec
 from ..common._protocol.messages import Emulation, Job
 from ..common._settings.schema import Config, ModelConfig
+from ._aggregation import GlobalModel
 from ._devices.emulated import EmulatedRoster
 from ._devices.networked import NetworkRoster
 from ._devices.replies import DIVERGED
@@ -25,7 +25,6 @@ from ._inputs import Inputs
 from ._profiler import Profiler
 from ._records import model_card
 from ._records.checkpoint import State
-from ._records.member import Member
 from ._records.rows import RoundRecord
 from ._records.run_folder import RunFolder
 from ._records.scores import scores
@@ -44,21 +43,22 @@ class Server:
     config: Config
     strategy: OffloadStrategy
     folder: RunFolder
-    weights: Array  # to start from
+    model: GlobalModel
     _inputs: Inputs
-    _members: dict[str, Member]
+    _scheduler: Scheduler
     _most_loss: float
 
-    def test(self, weights: Array, record: RoundRecord) -> State:
+    def test(self, record: RoundRecord) -> State:
         """Put the model's loss and accuracy on record, and give all that a checkpoint holds."""
-        inputs = self._inputs
-        record.loss, guesses = inputs.learner.evaluate(weights, inputs.test)
+        inputs, members, labels = self._inputs, self._scheduler.members, self._inputs.test.y
+        record.loss, guesses = inputs.learner.evaluate(self.model.shown, inputs.test)
         if not record.loss < self._most_loss:
             raise RunError(DIVERGED)
-        record.accuracy = int((guesses == inputs.test.y).sum()) / len(guesses)
-        samples = sum(member.profile.samples for member in self._members.values())
-        tested = {"train_samples": samples, **scores(inputs.test.y, guesses, inputs.spec.classes)}
-        return State({"weights": weights}, self._members, inputs.fingerprint, tested)
+        record.accuracy = int((guesses == labels).sum()) / len(guesses)
+        tested = {"train_samples": int(members.profiles[0].sum())}
+        tested |= scores(labels, guesses, inputs.spec.classes)
+        arrays = self.model.arrays() | self._scheduler.arrays()
+        return State(arrays, members.snapshot(), inputs.fingerprint, tested)
 
 
 @contextmanager
@@ -71,11 +71,13 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
         RunFolder(path, "server" if identity else "run", learner.save) as folder,
         ExitStack() as stack,
     ):
-        scheduler, weights = Scheduler(config, setup.policy, setup.channel), learner.initial_weights
-        most_loss = _DIVERGED_AT * max(learner.evaluate(weights, inputs.test)[0], 1)
+        codec = Codec(config.compression, learner.packing.sizes, learner.packing.is_trainable)
+        scheduler, first = Scheduler(inputs.setup), learner.initial_weights
+        model = GlobalModel(setup.aggregation, setup.policy, first, codec.trainable)
+        most_loss = _DIVERGED_AT * max(learner.evaluate(first, inputs.test)[0], 1)
         if saved := folder.saved:
-            scheduler.members |= saved.members
-            weights = saved.arrays.get("weights", weights)
+            scheduler.restore(saved.members, saved.arrays)
+            model.restore(saved.arrays)
         card = model_card.encode(inputs.spec, (inputs.training or inputs.test).about)
         folder.describe(config, card, learner.frozen_bytes())
 
@@ -95,24 +97,17 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
             )
         stack.push(lambda failure, *_: _end_run(roster, grid, failure))
         profiler = Profiler(config, scheduler, learner, inputs.test)
-        strategy = OffloadStrategy(scheduler, roster, edge, profiler, len(weights))
+        strategy = OffloadStrategy(scheduler, roster, edge, profiler, model, codec)
 
-        if not stop_reason(folder.rounds, config):
+        if not stop_reason(folder, config):
             roster.gather(grid)
-        yield Server(config, strategy, folder, weights, inputs, scheduler.members, most_loss)
+        yield Server(config, strategy, folder, model, inputs, scheduler, most_loss)
 
 
 def _endpoint(config: Config, identity: Path | None) -> Endpoint:
     if identity:
         return Endpoint(config.server.host, config.server.offload_port, identity.read_bytes())
-    if config.runtime.host is None:
-        return Endpoint("127.0.0.1")
-    from ._devices import certificates
-
-    # Samples cross a Ray cluster's network, so they get TLS from an authority of this run's own.
-    authority = certificates.new_authority()
-    made = certificates.new_identity(authority, [SERVER_NAME])
-    return Endpoint(config.runtime.host, 0, made, certificates.public_part(authority))
+    return Endpoint.for_emulation(config.runtime.host)
 
 
 def _emulation(config: Config, at: Endpoint) -> Emulation:
@@ -131,6 +126,8 @@ def _job(inputs: Inputs, port: int, emulation: Emulation | None) -> Job:
         seed=config.seed,
         workload=Workload.of(config),
         train=config.train.model_copy(update={"init_from": None}),
+        compression=config.compression,
+        reports_loss=inputs.setup.selection.needs_loss,
         spec=inputs.spec,
         model=ModelConfig(name="custom") if config.model.target else config.model,
         layout=learner.packing.layout,

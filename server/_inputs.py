@@ -10,6 +10,7 @@ from typing import Self
 
 from torch import Tensor
 
+from ..common._cost.calibration import read_calibration
 from ..common._data.align import aligned
 from ..common._data.dataset import Dataset
 from ..common._data.describe import describe
@@ -30,6 +31,7 @@ from ._setup import Setup
 
 _COMPARED_SAMPLES = 256  # by their features; all are compared by their labels
 _FIRST_SPEC = {"shape", "dtype", "classes", "columns", "mean", "scale"}
+_LATER_COLUMNS = {"battery_j", "cycles_per_byte", "capacitance", "tx_power_w"}
 
 _log = logging.getLogger(__name__)
 
@@ -106,7 +108,17 @@ class Inputs:
         if training is not None:
             training = aligned(training, spec, "the training set", theirs)
         learner = Learner(config.model, config.train, spec, config.seed, where)
-        setup = setup.with_sizes(spec.record.itemsize, learner.initial_weights.nbytes)
+        tensors = list(zip(learner.packing.sizes, learner.packing.is_trainable, strict=True))
+        needs_work = config.cost.work_follows_model and config.cost.model_work is None
+        setup = setup.with_sizes(
+            sample_bytes=spec.record.itemsize,
+            model_bytes=learner.initial_weights.nbytes,
+            statistics_bytes=4 * sum(size for size, trains in tensors if not trains),
+            model_tensors=sum(1 for size, trains in tensors if trains and size),
+            model_work=(1.0 if config.model.name == "logistic" else learner.work())
+            if needs_work
+            else None,
+        )
         return cls(setup, test, training, spec, learner)
 
     @property
@@ -118,6 +130,8 @@ class Inputs:
         """Two hashes: of the cell and the model's layers, then of the samples and signal logs."""
         spec = self.spec.model_dump_json(include=_FIRST_SPEC)
         shapes = repr((self.setup.rows, spec, self.learner.packing.layout))
+        own = (row.model_dump(include=_LATER_COLUMNS, exclude_none=True) for row in self.setup.rows)
+        shapes += "".join(map(repr, filter(None, own)))
         content = hashlib.sha256(repr(self.setup.channel.logs).encode())
         for data in [self.test] if self.training is None else [self.test, self.training]:
             stride = len(data) // min(_COMPARED_SAMPLES, data.block_rows) + 1
@@ -138,6 +152,18 @@ class Inputs:
             for line in understood(self.config.data, self.spec, files):
                 say(f"  {line}")
             note_suspicious(self.spec.columns or (), *parts)
+        self._note_work()
+
+    def _note_work(self) -> None:
+        profiles = {row.profile for row in self.setup.rows}
+        for profile in sorted(filter(None, profiles)):
+            if read_calibration(profile).layout != self.learner.packing.layout:
+                _log.warning("%s was measured on another model, so its speed may be wrong", profile)
+        if self.config.model.name != "logistic" and not self.config.cost.work_follows_model:
+            _log.warning(
+                "this model's work is not scaled, so it is charged the logistic model's cycles; "
+                "cost.work_follows_model=true scales it"
+            )
 
 
 def run_state_dict(folder: Path) -> dict[str, Tensor]:

@@ -3,30 +3,31 @@
 from flwr.app import ConfigRecord
 from flwr.serverapp import Grid
 
-from ..common._protocol.messages import as_record, from_record
+from ..common._protocol.messages import as_record
 from ._assembly import Server
 from ._records.console import progress
 from ._stopping import stop_reason
 
 
 def run_rounds(grid: Grid, server: Server) -> None:
-    strategy, folder, weights = server.strategy, server.folder, server.weights
+    strategy, folder = server.strategy, server.folder
+    model = as_record(server.model.weights)
     with progress(server.config.rounds) as show:
-        while not (reason := stop_reason(folder.rounds, server.config)):
+        while not (reason := stop_reason(folder, server.config)):
             round_ = len(folder.rounds) + 1  # a resumed run's folder has rounds already
 
             # Select a cohort, and allocate the band to it.
-            messages = strategy.configure_train(round_, as_record(weights), ConfigRecord(), grid)
+            messages = strategy.configure_train(round_, model, ConfigRecord(), grid)
 
-            # Each device decides, then trains and offloads. The edge trains on what arrives.
+            # Each device decides, trains and offloads, and compresses its update.
+            # Meanwhile the edge trains on the samples that arrive.
             replies = grid.send_and_receive(messages, timeout=strategy.timeout_s)
 
-            # Aggregate the models, and account for the round's time and energy.
+            # Aggregate the updates, and account for the round's time and energy.
             model, _ = strategy.aggregate_train(round_, replies)
-            weights, record = from_record(model, len(weights)), strategy.record
 
             # Test the new model, and save the round.
-            checkpoint = server.test(weights, record)
-            folder.add(record, strategy.device_records, checkpoint)
-            show(record)
+            checkpoint = server.test(strategy.record)
+            folder.add(strategy.record, strategy.device_records, checkpoint)
+            show(strategy.record)
     folder.stop_reason = reason

@@ -1,4 +1,6 @@
-"""Measures the edge's training speed and the time that messages take, for calibrated cells."""
+"""Ties modelled time to the wall clock: by pacing, or by measuring the edge and the messages."""
+
+import time
 
 from ..common._cost.profile import revised
 from ..common._data.dataset import Dataset
@@ -12,7 +14,7 @@ _LEAST_TRAIN_S = 0.01
 
 
 class Profiler:
-    """Keeps the scheduler's estimates of both up to date."""
+    """In a calibrated cell, it keeps the scheduler's estimates of both up to date."""
 
     def __init__(
         self, config: Config, scheduler: Scheduler, learner: Learner, test: Dataset
@@ -27,12 +29,17 @@ class Profiler:
     def before_round(self) -> None:
         scheduler, wanted = self._scheduler, self._wanted
         if wanted is None:
-            wanted = any(m.profile.hardware.calibrated for m in scheduler.members.values())
+            wanted = bool(scheduler.members.column("calibrated").any())
         if wanted and not self._is_on:
             self._is_on = True
             # The test set serves only to time the training. The weights are discarded.
             sample_s = self._learner.seconds_per_sample(self._test, 0.5)
             self._set_speed(sample_s / scheduler.workload.sample_bytes)
+
+    def await_broadcast(self, allocation: Allocation) -> None:
+        """A paced round takes as long to start as the model says."""
+        if self._paced:
+            time.sleep(allocation.lead_s)
 
     def edge_pace_s(self, allocation: Allocation) -> float:
         """How long the edge is to take for each sample. A measured edge runs at its own speed."""

@@ -1,7 +1,7 @@
 """Everything about a run that can be checked before it starts, without torch."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -11,20 +11,33 @@ from ..common._errors import InputError
 from ..common._settings.compose import validate
 from ..common._settings.schema import Config, DeviceRow
 from ..common._settings.targets import import_target
+from .aggregation import Aggregation
 from .policies import Policy
+from .selection import Selection
+
+Part = TypeVar("Part", Policy, Selection, Aggregation)
 
 
 @dataclass(frozen=True)
 class Setup:
     config: Config
     policy: Policy
+    selection: Selection
+    aggregation: Aggregation
     rows: list[DeviceRow]
     channel: Channel
 
     @classmethod
     def of(cls, config: Config, *, emulated: bool = True) -> Self:
         """In an emulation, data that comes divided is read here, since it sets the devices."""
-        policy = _policy(config.policy)
+        policy = _part("policy", Policy, config.policy)  # type: ignore[type-abstract]
+        selection = _part("selection", Selection, config.selection)  # type: ignore[type-abstract]
+        aggregation = _part("aggregation", Aggregation, config.aggregation)  # type: ignore[type-abstract]
+        if policy.needs_epochs and config.train.steps:
+            raise InputError(
+                f"train.steps does not go with the policy {type(policy).__name__.lower()}, which "
+                "assumes that offloading saves a device work; add policy=optimal or policy=fedavg"
+            )
         is_divided = emulated and config.partition.is_given
         rows = _rows_of_owners(config) if is_divided else device_rows(config.cell, config.seed)
         channel = Channel(config.channel, config.cell.bandwidth_hz, config.seed)
@@ -33,22 +46,22 @@ class Setup:
             "cell": config.cell.model_copy(update={"devices": len(rows)}),
             "offload": config.offload.model_copy(update={"reuse": reuse}),
         }
-        return cls(config.model_copy(update=resolved), policy, rows, channel)
+        return cls(
+            config.model_copy(update=resolved), policy, selection, aggregation, rows, channel
+        )
 
     @property
     def quotas(self) -> list[int]:
         """The most samples that each row gets."""
         return list(map(quota, self.rows))
 
-    def with_sizes(self, sample_bytes: int, model_bytes: int) -> Self:
-        """Fill in the sizes that the user left open."""
+    def with_sizes(self, **sizes: float | None) -> Self:
+        """Fill in the settings of `cost` that the user left open."""
         cost = self.config.cost
-        sizes = {
-            "sample_bytes": cost.sample_bytes or sample_bytes,
-            "model_bytes": cost.model_bytes or model_bytes,
-        }
-        config = self.config.model_copy(update={"cost": cost.model_copy(update=sizes)})
-        return replace(self, config=config)
+        open_ = {name: size for name, size in sizes.items() if getattr(cost, name) is None}
+        return replace(
+            self, config=self.config.model_copy(update={"cost": cost.model_copy(update=open_)})
+        )
 
 
 def _rows_of_owners(config: Config) -> list[DeviceRow]:
@@ -65,12 +78,13 @@ def _rows_of_owners(config: Config) -> list[DeviceRow]:
     ]
 
 
-def _policy(settings: dict[str, Any]) -> Policy:
+def _part(group: str, base: type[Part], settings: dict[str, Any]) -> Part:
     target = str(settings.get("_target_"))
-    kind = import_target("policy", target)
-    if not (isinstance(kind, type) and issubclass(kind, Policy)) or kind.__abstractmethods__:
+    kind = import_target(group, target)
+    if not (isinstance(kind, type) and issubclass(kind, base)) or kind.__abstractmethods__:
         raise InputError(
-            f"policy._target_={target}: must be a subclass of mecfl.server.policies.Policy "
-            "with a terms method"
+            f"{group}._target_={target}: must be a subclass of "
+            f"{base.__module__.removesuffix('._base')}.{base.__name__} "
+            f"with a {min(base.__abstractmethods__)} method"
         )
-    return validate(kind, {k: v for k, v in settings.items() if k != "_target_"}, "policy.")
+    return validate(kind, {k: v for k, v in settings.items() if k != "_target_"}, f"{group}.")

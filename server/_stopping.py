@@ -4,14 +4,32 @@ from collections.abc import Sequence
 
 from ..common._settings.schema import Config
 from ._records.rows import RoundRecord
+from ._records.run_folder import RunFolder
+
+HOLD_ROUNDS = 3  # an accuracy counts as reached once it has held this long
 
 
-def stop_reason(rounds: Sequence[RoundRecord], config: Config) -> str | None:
+def stop_reason(folder: RunFolder, config: Config) -> str | None:
+    rounds, stop = folder.rounds, config.stop
+    reasons = {
+        "accuracy": stop.accuracy and holds(rounds[-HOLD_ROUNDS:], stop.accuracy),
+        "batteries": rounds and rounds[-1].ran_out,
+        "converged": stop.epsilon is not None and _has_settled(rounds, stop.epsilon),
+        "time": stop.time_s and folder.totals.sums["time_s"] >= stop.time_s,
+        "rounds": len(rounds) >= config.rounds,
+    }
+    return next((reason for reason, applies in reasons.items() if applies), None)
+
+
+def holds(rounds: Sequence[RoundRecord], accuracy: float) -> bool:
+    return len(rounds) == HOLD_ROUNDS and all((r.accuracy or 0) >= accuracy for r in rounds)
+
+
+def _has_settled(rounds: Sequence[RoundRecord], epsilon: float) -> bool:
     """Algorithm 1's last line: loss and round time have both settled. A plan has only the time."""
-    if len(rounds) >= 2 and config.stop.epsilon is not None:
-        before, now = rounds[-2:]
-        change = max(abs(now.time_s - before.time_s), abs((now.loss or 0) - (before.loss or 0)))
-        # An empty round changes nothing either, and two that wait for a deadline last as long.
-        if change <= config.stop.epsilon and now.devices and not now.waited_for_deadline:
-            return "converged"
-    return "rounds" if len(rounds) >= config.rounds else None
+    if len(rounds) < 2:
+        return False
+    before, now = rounds[-2:]
+    change = max(abs(now.time_s - before.time_s), abs((now.loss or 0) - (before.loss or 0)))
+    # An empty round changes nothing either, and two that wait for a deadline last as long.
+    return change <= epsilon and now.devices > 0 and not now.waited_for_deadline

@@ -3,13 +3,15 @@
 import logging
 import time
 from collections.abc import Iterable
+from functools import partial
 
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord
 from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
+from ..common._learning.compression import Codec
 from ..common._protocol.messages import as_record, from_record
-from ._aggregation import aggregate
+from ._aggregation import GlobalModel
 from ._devices.exchange import Exchange
 from ._devices.roster import Roster
 from ._edge.training import Edge
@@ -34,13 +36,15 @@ class OffloadStrategy(Strategy):
         roster: Roster,
         edge: Edge,
         profiler: Profiler,
-        weight_count: int,
+        model: GlobalModel,
+        codec: Codec,
     ) -> None:
         self._scheduler = scheduler
         self._roster = roster
         self._edge = edge
         self._profiler = profiler
-        self._weight_count = weight_count
+        self._model = model
+        self._codec = codec
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -53,13 +57,11 @@ class OffloadStrategy(Strategy):
         cohort = self._scheduler.select(server_round, absent)
         self._allocation = allocation = self._scheduler.allocate(cohort)
 
-        self._weights = from_record(arrays, self._weight_count)
+        self._profiler.await_broadcast(allocation)
         self.timeout_s, offload_timeout_s = self._roster.timeouts_s(allocation)
         self._exchange = Exchange(allocation, self._roster, self._edge.intake, offload_timeout_s)
-        pace_s = self._profiler.edge_pace_s(allocation)
-        self._edge.begin(
-            server_round, self._weights, self._exchange.tickets, offload_timeout_s, pace_s
-        )
+        tickets, pace_s = self._exchange.tickets, self._profiler.edge_pace_s(allocation)
+        self._edge.begin(server_round, from_record(arrays), tickets, offload_timeout_s, pace_s)
         return self._exchange.messages(arrays)
 
     def aggregate_train(
@@ -67,17 +69,18 @@ class OffloadStrategy(Strategy):
     ) -> tuple[ArrayRecord, MetricRecord]:
         """Check the replies. Then aggregate and account."""
         allocation, edge_update = self._allocation, self._edge.finish()
-        updates = self._exchange.updates(replies, self._weight_count)
+        updates = self._exchange.updates(
+            replies, partial(self._codec.decode, start=self._model.weights)
+        )
         edge_model = self._roster.usable_edge_model(allocation, edge_update.weights, updates)
 
-        policy = self._scheduler.policy
-        weights, edge_weight = aggregate(policy, allocation, updates, edge_model, self._weights)
+        edge_weight = self._model.aggregate(allocation, updates, edge_model)
         record = self._scheduler.close_round(allocation, [update.outcome for update in updates])
 
         record.edge_weight, record.wall_s = edge_weight, time.monotonic() - self._started
         self._profiler.after_round(allocation, edge_update, record.wall_s)
         self.record, self.device_records = record, allocation.records.values()
-        return as_record(weights), MetricRecord({"time_s": record.time_s})
+        return as_record(self._model.weights), MetricRecord({"time_s": record.time_s})
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
@@ -89,4 +92,4 @@ class OffloadStrategy(Strategy):
         return None
 
     def summary(self) -> None:
-        _log.info("policy: %r", self._scheduler.policy)
+        _log.info("%d members", len(self._scheduler.members))

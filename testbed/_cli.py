@@ -28,6 +28,12 @@ _COMMANDS = {
 _SWEEPS = ("run", "plan")
 _OWN_SETTINGS = ("invite", "device", "calibrate")  # the others start from conf/mecfl.yaml
 _TAKE_PATHS = ("report", "predict")  # in place of settings
+_ABOUT_INPUTS = (
+    "mecfl.common.",
+    "mecfl.testbed._commands.",
+    "mecfl.server._inputs",
+    "mecfl.server.policies.",
+)
 _INTERRUPTED = 130
 
 
@@ -108,7 +114,7 @@ class _Once(logging.Filter):
         self._shown: set[str] = set()
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if not record.name.startswith(("mecfl.common.", "mecfl.testbed._commands.cells")):
+        if not record.name.startswith(_ABOUT_INPUTS):
             return True  # news of a running server or device may be true again
         is_new = (note := record.getMessage()) not in self._shown
         self._shown.add(note)

@@ -32,7 +32,7 @@ def mecfl(tmp_path, capsys):
             args.append("report=false")
         code = main(args)
         out, err = capsys.readouterr()
-        assert code == status, out + err
+        assert code in (status if isinstance(status, tuple) else [status]), out + err
         return Result(folder, out, err)
 
     return call

@@ -220,3 +220,9 @@ class Counting(nn.Linear):
         self.steps += self.training
         return super().forward(x) / (1 + self.steps / 10)
 """
+
+# A combination with state in every part.
+STATEFUL = (
+    "selection=oort selection.count=2 compression=top_k aggregation=adam aggregation.ema=0.5 "
+    "train.steps=3 cell.battery_j=[20,90]"
+)

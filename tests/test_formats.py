@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from harness import ROOT
 
-from mecfl.client._hardware.calibration import read_calibration
 from mecfl.client._offload.record import DiskRecord
+from mecfl.common._cost.calibration import read_calibration
 from mecfl.common._data.dataset import Dataset
 from mecfl.common._flower.fleet import Fleet
 from mecfl.common._protocol.join import read_join

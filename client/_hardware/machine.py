@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...common._cost.calibration import read_calibration
 from ...common._cost.profile import Hardware, revised
 from ...common._errors import InputError
 from ...common._settings.schema import LINK_RANGE, PSI_RANGE, TAU_RANGE
 from .._owner import Owner
-from .calibration import read_calibration
 from .clock import Cpufreq
 from .metering import Reading
 from .meters import METERS, Battery, Meter, NoMeterError

@@ -5,9 +5,9 @@ import subprocess
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Literal, Protocol
+from typing import Protocol
 
-MeterName = Literal["ina", "pmic", "rapl", "battery"]
+from ...common._cost.calibration import MeterName
 
 
 class NoMeterError(Exception):

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._array import Array
 from .._seeds import generator
-from .._settings.schema import ChannelConfig, DeviceRow
+from .._settings.schema import ChannelConfig
 from .signal_logs import read_logs
 
 
@@ -31,14 +31,17 @@ class Channel:
         rate_bps = self._bandwidth_hz * np.log2(1 + 10 ** (snr_db / 10))
         return np.where(snr_db < self._config.outage_snr_db, 0.0, rate_bps)
 
-    def gain_db(self, row: DeviceRow, index: int, round_: int) -> float:
-        """The gain of the cell's `index`-th device. Devices take the signal logs in turn."""
+    def gains_db(self, static_db: Array, names: Array, indices: Array, round_: int) -> Array:
+        """Each device's gain in a round, given its row's gain and the row's index in the cell."""
+        if self._config.name == "static":
+            return static_db
+        devices = zip(static_db.tolist(), names, indices.astype(int).tolist(), strict=True)
+        return np.array([self._gain_db(*device, round_) for device in devices])
+
+    def _gain_db(self, static_db: float, name: str, index: int, round_: int) -> float:
         if self._config.name == "rayleigh":
-            fading = generator(self._seed, "fading", row.name, round_).exponential()
-            return row.gain_db + 10 * math.log10(fading)
-        if self._config.name == "trace":
-            rsrp_dbm = self.logs[index % len(self.logs)]
-            offset = generator(self._seed, "trace", row.name).integers(len(rsrp_dbm))
-            now_dbm = rsrp_dbm[(offset + round_ - 1) % len(rsrp_dbm)]
-            return now_dbm - (self._config.reference_dbm or 0)
-        return row.gain_db
+            fading = generator(self._seed, "fading", name, round_).exponential()
+            return static_db + 10 * math.log10(fading)
+        rsrp_dbm = self.logs[index % len(self.logs)]  # devices take the signal logs in turn
+        offset = generator(self._seed, "trace", name).integers(len(rsrp_dbm))
+        return rsrp_dbm[(offset + round_ - 1) % len(rsrp_dbm)] - (self._config.reference_dbm or 0)

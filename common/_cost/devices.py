@@ -2,6 +2,7 @@
 
 import logging
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,8 +12,11 @@ from .._settings.compose import validate
 from .._settings.schema import MAX_DEVICES, MAX_SAMPLES, CellConfig, DeviceRow
 from .._text.names import some
 from .._text.tables import Table, required
+from .._text.values import is_missing
+from .calibration import read_calibration
 
-_NUMBERS = ("gain_db", "cpu_ghz", "budget_j")
+_NEEDED = ("name", "gain_db", "budget_j")
+_NUMBERS = DeviceRow.model_fields.keys() - {"name", "profile"}
 
 _log = logging.getLogger(__name__)
 
@@ -31,9 +35,23 @@ def device_rows(cell: CellConfig, seed: int) -> list[DeviceRow]:
     for row in rows:
         if row.name in by_name:
             raise InputError(f"{cell.file or 'cell.rows'}: two devices are named {row.name}")
-        samples = cell.samples if row.samples is None else row.samples
-        by_name[row.name] = row.model_copy(update={"samples": samples})
+        by_name[row.name] = _completed(row, cell, seed)
     return [by_name[name] for name in sorted(by_name)]
+
+
+def _completed(row: DeviceRow, cell: CellConfig, seed: int) -> DeviceRow:
+    """What a row leaves open comes from its profile, or else from the cell's settings."""
+    known: dict[str, object] = {"samples": cell.samples}
+    if cell.battery_j:
+        known["battery_j"] = generator(seed, "battery", row.name).uniform(*cell.battery_j)
+    if profile := row.profile or cell.profile:
+        machine = read_calibration(profile)
+        known |= machine.model_dump(include={"cycles_per_byte", "capacitance", "tx_power_w"})
+        known |= {"cpu_ghz": machine.cpu_hz / 1e9, "profile": profile}
+    row = row.model_copy(update={k: v for k, v in known.items() if getattr(row, k) is None})
+    if row.cpu_ghz is None:
+        raise InputError(f"{cell.file or 'cell.rows'}: {row.name} needs cpu_ghz, or a profile")
+    return row
 
 
 def named_rows(cell: CellConfig, seed: int, names: Sequence[str]) -> list[DeviceRow]:
@@ -69,13 +87,13 @@ def draw_row(cell: CellConfig, seed: int, name: str) -> DeviceRow:
         inner_m, outer_m = cell.distance_m
         distance_m = math.sqrt(draw.uniform(inner_m**2, outer_m**2))
         gain_db = max(min(draw.normal(-path_loss_db(distance_m), cell.shadowing_db), 0), -300)
-    return DeviceRow(
-        name=name, gain_db=gain_db, cpu_ghz=cpu_ghz, budget_j=budget_j, samples=cell.samples
-    )
+    own_ghz = None if cell.profile else cpu_ghz
+    row = DeviceRow(name=name, gain_db=gain_db, cpu_ghz=own_ghz, budget_j=budget_j)
+    return _completed(row, cell, seed)
 
 
 def _read(path: Path) -> list[DeviceRow]:
-    table = Table(path, required(["name", *_NUMBERS]), lambda key: key in (*_NUMBERS, "samples"))
+    table = Table(path, required(_NEEDED), lambda key: key in _NUMBERS)
     if unused := [key for key in table.columns if key not in DeviceRow.model_fields]:
         _log.warning("%s: mecfl does not use the column %s", path, ", ".join(unused))
     rows: list[DeviceRow] = []
@@ -84,10 +102,13 @@ def _read(path: Path) -> list[DeviceRow]:
             raise InputError(f"{path}: a cell has at most {MAX_DEVICES} devices")
         if not cells["name"]:
             raise table.error(line, "name", "the value is missing")
-        values = {
+        values: dict[str, object] = {
             key: table.number(line, key, cells[key], whole=key == "samples")
             for key in table.numeric
+            if key in (*_NEEDED, "samples") or not is_missing(cells[key])
         }
+        if not is_missing(cells.get("profile", "")):  # a relative path starts at the cell file
+            values["profile"] = path.parent / os.path.expanduser(cells["profile"])  # noqa: PTH111
         prefix = f"{path}, line {line}, column "
         rows.append(validate(DeviceRow, {"name": cells["name"], **values}, prefix))
     if not rows:

@@ -14,9 +14,14 @@ from .._array import Array, divide
 from .cell import Cell
 
 
-def kept_cycles(cell: Cell, untrained: Array) -> Array:
-    """(1 - delta) D tau. `untrained` counts the samples that a device offloads or skips."""
-    return (cell.samples - untrained) * cell.cycles_per_sample
+def local_samples(cell: Cell, offloaded: Array) -> Array:
+    """What a device has to train on: the samples that it keeps, or a fixed number of batches."""
+    return cell.samples - offloaded if cell.step_samples is None else cell.step_samples
+
+
+def kept_cycles(cell: Cell, offloaded: Array, skipped: Array | int = 0) -> Array:
+    """(1 - delta) D tau, less the samples that the device skips."""
+    return (local_samples(cell, offloaded) - skipped) * cell.cycles_per_sample
 
 
 def sent(cell: Cell, offloaded: Array) -> Array:
@@ -24,9 +29,9 @@ def sent(cell: Cell, offloaded: Array) -> Array:
     return np.maximum(offloaded - cell.held, 0)
 
 
-def train_s(cell: Cell, untrained: Array, gamma: Array) -> Array:
+def train_s(cell: Cell, offloaded: Array, gamma: Array, skipped: Array | int = 0) -> Array:
     """(1 - delta) D tau / (gamma G), the first term of equation 4."""
-    return divide(kept_cycles(cell, untrained), gamma * cell.cpu_hz)
+    return divide(kept_cycles(cell, offloaded, skipped), gamma * cell.cpu_hz)
 
 
 def upload_s(cell: Cell, upload_share: Array | float) -> Array:
@@ -44,9 +49,9 @@ def charged_hz(cell: Cell, gamma: Array | float) -> Array:
     return np.maximum(gamma * cell.cpu_hz, cell.min_hz)
 
 
-def train_j(cell: Cell, untrained: Array, gamma: Array | float) -> Array:
+def train_j(cell: Cell, offloaded: Array, gamma: Array | float, skipped: Array | int = 0) -> Array:
     """psi (1 - delta) D tau (gamma G)^2, the first term of equation 5."""
-    return cell.capacitance * kept_cycles(cell, untrained) * charged_hz(cell, gamma) ** 2
+    return cell.capacitance * kept_cycles(cell, offloaded, skipped) * charged_hz(cell, gamma) ** 2
 
 
 def most_cycles(cell: Cell, time_s: Array, energy_j: Array) -> Array:

@@ -1,13 +1,16 @@
 """What the server knows of a device, and how such profiles become a cell."""
 
-from collections.abc import Sequence
+import math
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from .._array import Array
+from .._learning.compression import encoded_bytes
 from .._settings.schema import (
+    TAU_RANGE,
+    BatteryJ,
     BudgetJ,
     Capacitance,
     Config,
@@ -32,7 +35,7 @@ class Hardware(Section):
     cpu_hz: CpuHz
     budget_j: BudgetJ
     tx_power_w: PowerW
-    cycles_per_byte: CyclesPerByte
+    cycles_per_byte: CyclesPerByte  # for the run's model
     capacitance: Capacitance
     min_hz: Annotated[float, Field(ge=0)] = 0.0  # running slower than this saves no energy
     link_bps: LinkBps | None = None  # replaces the channel's rate
@@ -40,12 +43,16 @@ class Hardware(Section):
 
     @classmethod
     def emulated(cls, config: Config, row: DeviceRow) -> Self:
+        """Cycles from a profile were measured, so the model's work does not multiply them."""
+        assert row.cpu_ghz, "see device_rows"
+        work = 1.0 if row.profile else config.cost.work
+        cycles_per_byte = (row.cycles_per_byte or config.cost.cycles_per_byte) * work
         return cls(
             cpu_hz=row.cpu_ghz * 1e9,
             budget_j=row.budget_j,
-            tx_power_w=config.channel.tx_power_w,
-            cycles_per_byte=config.cost.cycles_per_byte,
-            capacitance=config.cost.capacitance,
+            tx_power_w=row.tx_power_w or config.channel.tx_power_w,
+            cycles_per_byte=float(np.clip(cycles_per_byte, *TAU_RANGE)),
+            capacitance=row.capacitance or config.cost.capacitance,
         )
 
 
@@ -54,7 +61,8 @@ class Profile(Section):
     samples: SampleCount
     max_offload: SampleCount
     exposed: SampleCount  # samples that have ever left the device
-    on_reserve: bool = False  # its battery is below its owner's reserve
+    on_reserve: bool = False  # a real battery is below its owner's reserve
+    battery_j: BatteryJ | None = None  # what is left of the energy for the run; None is no limit
 
     @model_validator(mode="after")
     def _within_samples(self) -> Self:
@@ -62,43 +70,76 @@ class Profile(Section):
             raise ValueError("more samples may leave, or have left, than the device has")
         return self
 
+    def numbers(self) -> tuple[float, ...]:
+        """The values that `Workload.cell` needs, in the order in which it takes them."""
+        h, battery_j = self.hardware, math.inf if self.battery_j is None else self.battery_j
+        return (
+            self.samples, self.max_offload, battery_j, h.budget_j,
+            h.cpu_hz, h.min_hz, h.tx_power_w, h.cycles_per_byte, h.capacitance,
+        )  # fmt: skip
+
 
 class Workload(Section):
     """The constants of the cost model that are the same for all devices."""
 
     sample_bytes: int
     model_bytes: int
+    upload_bytes: int
+    broadcast_bytes: int
+    latency_s: float
     epochs: int
+    steps: int | None
+    batch_size: int
     edge_s_per_byte: float
 
     @classmethod
     def of(cls, config: Config) -> Self:
-        assert config.cost.sample_bytes and config.cost.model_bytes, "see Setup.with_sizes"
+        cost, train = config.cost, config.train
+        assert cost.sample_bytes and cost.model_bytes, "see Setup.with_sizes"
         return cls(
-            sample_bytes=config.cost.sample_bytes,
-            model_bytes=config.cost.model_bytes,
-            epochs=config.train.epochs,
-            edge_s_per_byte=config.cost.cycles_per_byte / config.edge.cpu_hz,
+            sample_bytes=cost.sample_bytes,
+            model_bytes=cost.model_bytes,
+            upload_bytes=encoded_bytes(
+                config.compression,
+                cost.model_bytes,
+                cost.statistics_bytes or 0,
+                cost.model_tensors or 1,
+            ),
+            broadcast_bytes=cost.model_bytes * cost.downlink,
+            latency_s=cost.latency_s,
+            epochs=train.epochs,
+            steps=train.steps,
+            batch_size=train.batch_size,
+            edge_s_per_byte=cost.cycles_per_byte * cost.work / config.edge.cpu_hz,
         )
 
-    def cell(
-        self, names: Sequence[str], profiles: Sequence[Profile], rate_bps: Array, held: Array
-    ) -> Cell:
-        hardware = [profile.hardware for profile in profiles]
-        trained_bytes = self.sample_bytes * self.epochs
+    @property
+    def passes(self) -> int:
+        """How often a device processes each sample that `cost.local_samples` counts."""
+        return 1 if self.steps else self.epochs
+
+    def cell(self, names: Array, numbers: Array, rate_bps: Array, held: Array) -> Cell:
+        """`numbers` has a column for each device, from `Profile.numbers`."""
+        samples, max_offload, battery_j, budget_j, cpu_hz, min_hz, power_w, tau, psi = numbers
+        samples = samples.astype(int)
         return Cell(
-            names=np.array(names, dtype=object),
-            samples=np.array([profile.samples for profile in profiles], dtype=int),
-            max_offload=np.array([profile.max_offload for profile in profiles], dtype=int),
+            names=names,
+            samples=samples,
+            max_offload=max_offload.astype(int),
             held=held,
             rate_bps=rate_bps,
-            cpu_hz=np.array([h.cpu_hz for h in hardware]),
-            min_hz=np.array([min(h.min_hz, h.cpu_hz) for h in hardware]),
-            budget_j=np.array([h.budget_j for h in hardware]),
-            tx_power_w=np.array([h.tx_power_w for h in hardware]),
-            cycles_per_sample=np.array([h.cycles_per_byte for h in hardware]) * trained_bytes,
-            capacitance=np.array([h.capacitance for h in hardware]),
+            cpu_hz=cpu_hz,
+            min_hz=np.minimum(min_hz, cpu_hz),
+            budget_j=np.minimum(budget_j, battery_j),
+            tx_power_w=power_w,
+            cycles_per_sample=tau * (self.sample_bytes * self.passes),
+            capacitance=psi,
             sample_bytes=self.sample_bytes,
             model_bytes=self.model_bytes,
-            edge_s_per_sample=self.edge_s_per_byte * trained_bytes,
+            edge_s_per_sample=self.edge_s_per_byte * (self.sample_bytes * self.epochs),
+            battery_j=battery_j,
+            step_samples=self.steps * np.minimum(samples, self.batch_size) if self.steps else None,
+            upload_bytes=self.upload_bytes,
+            latency_s=self.latency_s,
+            broadcast_bytes=self.broadcast_bytes,
         )

@@ -4,7 +4,7 @@ The device evaluates the formulas. They are here because a policy uses them to p
 """
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -55,12 +55,32 @@ def best_response(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
     if rebalances.any():
         best = balanced_offload(cell, gamma, *shares, terms.others_load_s, cell.edge_s_per_sample)
         offloaded = np.where(rebalances, np.rint(best), offloaded)
-    return np.maximum(offloaded, least_offload(cell, *shares)), gamma
+    return within_battery(cell, np.maximum(offloaded, least_offload(cell, *shares)), gamma, *shares)
+
+
+def within_battery(
+    cell: Cell, offloaded: Array, gamma: Array, offload_share: Array, upload_share: Array
+) -> tuple[Array, Array]:
+    """A policy may pass a budget, but never a battery. The device slows down, or sends less."""
+    if np.isinf(cell.battery_j).all():
+        return offloaded, gamma
+    left = replace(cell, budget_j=np.multiply(cell.battery_j, 1 - 1e-12))
+    too_dear = cost.radio_j(cell, offloaded, offload_share, upload_share) >= left.budget_j
+    offloaded = np.where(too_dear, np.minimum(offloaded, cell.held), offloaded)
+    fastest = affordable_gamma(left, offloaded, offload_share, upload_share)
+    # An earlier guess at the offload may have left nothing for training, and so given a gamma of 0.
+    return offloaded, np.where(gamma > 0, np.minimum(gamma, fastest), fastest)
 
 
 def can_upload(cell: Cell, upload_share: Array | float) -> Array:
     """Whether the model's upload leaves any of the budget. If not, the device sits out."""
-    return cell.tx_power_w * cost.upload_s(cell, upload_share) < cell.budget_j
+    left_j = np.minimum(cell.budget_j, np.multiply(cell.battery_j, 1 - 1e-9))
+    return cell.tx_power_w * cost.upload_s(cell, upload_share) < left_j
+
+
+def why_no_energy(cell: Cell) -> Array:
+    """The status of each device, should it be unable to pay for its upload."""
+    return np.where(cell.battery_j <= cell.budget_j, "empty_battery", "no_energy")
 
 
 def affordable_gamma(
@@ -81,7 +101,7 @@ def least_offload(cell: Cell, offload_share: Array, upload_share: Array | float)
 
     It stops at the cap, and wherever sending costs more than training or than is left.
     """
-    if not cell.min_hz.any():
+    if not cell.min_hz.any() or cell.step_samples is not None:
         return np.zeros(len(cell))
     each_j = _cheapest_sample_j(cell)
     send_j = cell.tx_power_w * divide(cell.sample_airtime_s, offload_share)
@@ -101,7 +121,7 @@ def unaffordable(cell: Cell, offloaded: Array, offload_share: Array, upload_shar
         return np.zeros(len(cell))
     spare_j = cost.spare_j(cell, offloaded, offload_share, upload_share)
     fit = np.floor(divide(spare_j, _cheapest_sample_j(cell)) * (1 - 1e-12))
-    return np.where(cell.min_hz > 0, np.maximum(cell.samples - offloaded - fit, 0), 0)
+    return np.where(cell.min_hz > 0, np.maximum(cost.local_samples(cell, offloaded) - fit, 0), 0)
 
 
 def _cheapest_sample_j(cell: Cell) -> Array:
@@ -126,6 +146,12 @@ def starting_point(
 def offload_limit(cell: Cell, offload_share: Array) -> Array:
     """The most samples that a device can leave to the edge: without band, those already there."""
     return np.where(offload_share > 0, cell.max_offload, np.minimum(cell.held, cell.max_offload))
+
+
+def may_offload(cell: Cell, terms: TermArrays) -> Array:
+    """False where the terms leave a device no way, or no reason, to offload anything."""
+    is_free = cell.step_samples is None or np.isnan(terms.deadline_s)
+    return (offload_limit(cell, terms.offload_share) > 0) & is_free
 
 
 def balanced_offload(

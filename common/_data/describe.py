@@ -39,8 +39,13 @@ def describe(test: Dataset, config: DataConfig, training: Dataset | None = None)
         tables = [test] if training is None or training.about == test.about else [training, test]
         return _table_spec(spec, test, tables, config)
     if spec.dtype == "uint8" and len(spec.shape) > 1 and config.channel_axis in (None, "none"):
-        return spec
+        return _centred(spec, test) if config.centre else spec
     return _standardised(spec.changed(scaled_axis=_channel_axis(test, config)), test, None)
+
+
+def _centred(spec: Spec, test: Dataset) -> Spec:
+    mean = sum(test.take(block)[0].sum(0, dtype=float) for block in test.blocks()) / len(test)
+    return spec.changed(mean=np.round(mean, 2).ravel().tolist())  # rounded, to keep messages short
 
 
 def _table_spec(spec: Spec, test: Dataset, tables: list[Dataset], config: DataConfig) -> Spec:

@@ -35,13 +35,15 @@ class Feed:
             x = x.float().sub_(self._mean).div_(self._scale).clamp_(-CLIP, CLIP)
         return shaped(x, self._spec)
 
-    def batches(self, data: Dataset, size: int, least: int) -> Iterator[tuple[Tensor, Tensor]]:
+    def batches(
+        self, data: Dataset, size: int, least: int, order: Array | None = None
+    ) -> Iterator[tuple[Tensor, Tensor]]:
         """Inputs and labels. A last batch of fewer than `least` joins the one before it."""
         block = size * max(1, data.block_rows // 16 // size)  # small enough for the CPU's cache
-        start = 0
-        while start < len(data):
-            end = len(data) if len(data) - start < block + least else start + block
-            features, labels = data.take(slice(start, end))
+        start, count = 0, len(data if order is None else order)
+        while start < count:
+            end = count if count - start < block + least else start + block
+            features, labels = data.take(slice(start, end) if order is None else order[start:end])
             x, y = self(features), torch.from_numpy(labels.astype(np.int64)).to(self._device)
             cuts = list(range(size, len(labels) - least + 1, size))
             yield from zip(x.tensor_split(cuts), y.tensor_split(cuts), strict=True)

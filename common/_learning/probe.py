@@ -24,6 +24,7 @@ class Traits:
     draws_at_random: bool  # as dropout does
     changing: set[str]  # the entries of its state_dict that training can change
     is_reusable: bool  # training changes nothing else in it, so one copy can serve many devices
+    changes_input: bool  # in place
 
 
 def fitted_spec(model: ModelConfig, spec: Spec, data: Dataset) -> Spec:
@@ -83,9 +84,9 @@ def example_batch(spec: Spec, samples: int = 2) -> Tensor:
 
 @torch.no_grad()
 def _probe(model: nn.Module, spec: Spec) -> Traits:
-    x, classes = example_batch(spec), len(spec.classes)
+    x, given, classes = example_batch(spec), example_batch(spec), len(spec.classes)
     try:
-        scores = class_scores(model.eval()(x.clone()), classes)  # it gives lazy layers weights too
+        scores = class_scores(model.eval()(given), classes)  # it gives lazy layers weights too
         before, trained = torch.get_rng_state(), copy.deepcopy(model).train()
         hidden = _hidden_state(trained)
         for _ in range(2):
@@ -110,7 +111,7 @@ def _probe(model: nn.Module, spec: Spec) -> Traits:
         if tensor.requires_grad or as_bytes(tensor) != as_bytes(after[name])
     }
     draws = not torch.equal(before, torch.get_rng_state())
-    return Traits(draws, changing, is_reusable=hidden == _hidden_state(trained))
+    return Traits(draws, changing, hidden == _hidden_state(trained), not torch.equal(x, given))
 
 
 def _hidden_state(model: nn.Module) -> list[object]:

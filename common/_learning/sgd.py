@@ -1,43 +1,106 @@
-"""The losses, and one step of plain SGD on them."""
+"""The losses, and one step of local training on them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from .._settings.schema import TrainConfig
 from .feed import class_scores
 from .models import Logistic
 
 Step = Callable[[Tensor, Tensor, float], None]  # features, labels, learning rate
+_Direction = Callable[[Sequence[Tensor | None]], Sequence[Tensor | None]]  # from the gradients
+
+_ADAM_BETAS, _ADAM_EPSILON = (0.9, 0.999), 1e-8
 
 
-def squared_error(scores: Tensor, labels: Tensor) -> Tensor:
+def squared_error(scores: Tensor, labels: Tensor, reduction: str = "mean") -> Tensor:
     """The paper's loss: squared error of the softmax, summed over classes."""
     target = nn.functional.one_hot(labels, scores.shape[1])
-    return (scores.softmax(1) - target).square().sum(1).mean()
+    losses = (scores.softmax(1) - target).square().sum(1)
+    return losses.mean() if reduction == "mean" else losses
 
 
-LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+LOSSES: dict[str, Callable[..., Tensor]] = {
     "squared_error": squared_error,
     "cross_entropy": nn.functional.cross_entropy,
 }
 
 
-def stepper(model: nn.Module, loss: str, classes: int) -> Step:
-    """A function that moves `model` one step. torch.optim would cost a process 2 s of imports."""
-    if type(model) is Logistic and model.out_features <= 256:
-        return _closed_form_step(model, loss)
-    parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+def stepper(
+    model: nn.Module,
+    parameters: list[Tensor],
+    train: TrainConfig,
+    classes: int,
+    losses: list[Tensor] | None = None,
+) -> Step:
+    """A function that moves the model's trainable `parameters` one step.
+
+    It follows torch.optim's SGD and Adam, whose import would cost each process 2 s. `losses`, if
+    given, collects each sample's loss.
+    """
+    rules = _rules(parameters, train)
+    if type(model) is Logistic and classes <= 256 and not rules and losses is None:
+        return _closed_form_step(model, train.loss)
+    loss, values = LOSSES[train.loss], [parameter.detach() for parameter in parameters]
 
     def step(x: Tensor, y: Tensor, rate: float) -> None:
-        value = LOSSES[loss](class_scores(model(x), classes), y)
-        gradients = torch.autograd.grad(value, parameters, allow_unused=True)
-        with torch.no_grad():
-            for parameter, gradient in zip(parameters, gradients, strict=True):
-                if gradient is not None:
-                    parameter.sub_(gradient, alpha=rate)
+        scores = class_scores(model(x), classes)
+        if losses is not None:
+            losses.append(loss(scores.detach(), y, reduction="none"))
+        directions: Sequence[Tensor | None]
+        directions = torch.autograd.grad(loss(scores, y), parameters, allow_unused=True)
+        for rule in rules:
+            directions = rule(directions)
+        for value, direction in zip(values, directions, strict=True):
+            if direction is not None:
+                value.sub_(direction, alpha=rate)
 
     return step
+
+
+def _rules(parameters: list[Tensor], train: TrainConfig) -> list[_Direction]:
+    """What turns the gradients into the direction of a step, in order. Each has its own state."""
+    chosen = [
+        (train.prox_mu, lambda w: _pull(w, w.clone(), train.prox_mu)),
+        (train.weight_decay, lambda w: _pull(w, torch.zeros_like(w), train.weight_decay)),
+        (train.momentum, lambda w: _momentum(w, train.momentum)),
+        (train.optimizer == "adam", _adam),
+    ]
+
+    def for_all(make: Callable[[Tensor], Callable[[Tensor], Tensor]]) -> _Direction:
+        each = [make(parameter.detach()) for parameter in parameters]
+        return lambda gradients: [
+            None if g is None else rule(g.to_dense())
+            for rule, g in zip(each, gradients, strict=True)
+        ]
+
+    return [for_all(make) for is_on, make in chosen if is_on]
+
+
+def _pull(weights: Tensor, towards: Tensor, strength: float) -> Callable[[Tensor], Tensor]:
+    """Weight decay pulls towards 0, and FedProx (Li et al. 2020) towards the global model."""
+    return lambda gradient: gradient.add(weights - towards, alpha=strength)
+
+
+def _momentum(weights: Tensor, momentum: float) -> Callable[[Tensor], Tensor]:
+    velocity = torch.zeros_like(weights)
+    return lambda gradient: velocity.mul_(momentum).add_(gradient)
+
+
+def _adam(weights: Tensor) -> Callable[[Tensor], Tensor]:
+    (beta1, beta2), steps = _ADAM_BETAS, 0
+    mean, square = torch.zeros_like(weights), torch.zeros_like(weights)
+
+    def direction(gradient: Tensor) -> Tensor:
+        nonlocal steps
+        steps += 1
+        mean.lerp_(gradient, 1 - beta1)
+        square.mul_(beta2).addcmul_(gradient, gradient, value=1 - beta2)
+        return mean / (1 - beta1**steps) / ((square / (1 - beta2**steps)).sqrt() + _ADAM_EPSILON)
+
+    return direction
 
 
 def _closed_form_step(model: Logistic, loss: str) -> Step:

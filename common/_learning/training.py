@@ -4,12 +4,12 @@ import copy
 import hashlib
 import io
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._array import Array
 from .._data.dataset import Dataset
@@ -22,10 +22,12 @@ from .models import check_size
 from .probe import build_and_probe
 from .seeding import seeded
 from .sgd import LOSSES, stepper
-from .weights import Packing, assign, flatten
+from .weights import Packing, WorkingCopy, assign, batch_norms
+from .work import relative_work
 
 # With BatchNorm, a ResNet's gradient on two small images is thousands of times that on 32.
 _LEAST_NORMED_BATCH = 8
+_KEPT_TEST_BLOCKS = 8  # of 4 MiB, and four times that as floats
 
 
 def torch_device(name: str, setting: str) -> str:
@@ -47,10 +49,12 @@ class Learner:
     ) -> None:
         self._device = device
         self._train = train
+        self._spec = spec
+        self._tested: tuple[Dataset, list[tuple[Tensor, Tensor]]] | None = None
         self._classes = len(spec.classes)
         self._feed = Feed(spec, device)
         self._template, self._traits = build_and_probe(model, spec, seed)
-        least = _LEAST_NORMED_BATCH if _batch_norms(self._template) else 2
+        least = _LEAST_NORMED_BATCH if batch_norms(self._template) else 2
         self._least_batch = min(least, train.batch_size)
         check_size(sum(tensor.numel() for tensor in self._template.state_dict().values()))
         self.packing = Packing(self._template, self._traits.changing)
@@ -63,42 +67,48 @@ class Learner:
         draw: np.random.Generator,
         after_batch: Pacer = lambda done: None,
         rate: Callable[[float], float] = lambda done: 1.0,
+        *,
+        round_: int = 1,
+        order: Array | None = None,
+        losses: list[Tensor] | None = None,
     ) -> Array:
-        """Mini-batch SGD from `weights`. Both functions are told what part of the work is done.
+        """Train from `weights`, for the shuffled epochs or else on the positions in `order`.
 
-        `rate` gives a factor on the learning rate.
+        Both functions are told what part of the work is done, and `rate` gives a factor on the
+        learning rate. `losses`, if given, collects each sample's loss.
         """
-        if not len(data):
-            return weights
         train = self._train
-        with self._model(weights) as model:
-            model.train()
-            if len(data) < self._least_batch or train.batch_size == 1:
-                for layer in _batch_norms(model):
-                    layer.eval()
-            step = stepper(model, train.loss, self._classes)
-            done, total = 0, len(data) * train.epochs
+        if not (total := len(data) * train.epochs if order is None else len(order)):
+            return weights
+        size, least = train.batch_size, self._least_batch
+        if order is not None:  # it may repeat samples, but no batch should
+            size, least = min(size, len(data)), min(least, len(data))
+        keeps_statistics = min(len(data), total) < self._least_batch or train.batch_size == 1
+        with self._copy(weights) as own:
+            own.set_mode("frozen statistics" if keeps_statistics else "train")
+            step = stepper(own.model, own.parameters, train, self._classes, losses)
+            lr, done = train.lr * train.lr_decay ** (round_ - 1), 0
             with self._seeded(lambda: int(draw.integers(2**63))):
-                for _ in range(train.epochs):
-                    shuffled = data.subset(draw.permutation(len(data)))
-                    for x, y in self._feed.batches(shuffled, train.batch_size, self._least_batch):
-                        size = y.shape[0]
-                        step(x, y, train.lr * rate((done + size / 2) / total))
-                        done += size
+                for _ in range(train.epochs if order is None else 1):
+                    positions = draw.permutation(len(data)) if order is None else order
+                    for x, y in self._feed.batches(data, size, least, positions):
+                        count = y.shape[0]
+                        step(x, y, lr * rate((done + count / 2) / total))
+                        done += count
                         after_batch(done / total)
-            return flatten(self.packing.tensors(model))
+            return own.read()
 
     def evaluate(self, weights: Array, data: Dataset) -> tuple[float, Array]:
         """The mean loss, and the class that the model gives each sample."""
         loss, guesses = 0.0, []
-        for scores, y in self._scores(weights, data):
+        for scores, y in self._scores(weights, self._test_batches(data)):
             loss += LOSSES[self._train.loss](scores, y).item() * len(y)
             guesses.append(scores.argmax(1))
         return loss / len(data), torch.cat(guesses).cpu().numpy()
 
     def predict(self, weights: Array, data: Dataset) -> Iterator[tuple[int, float]]:
         """Each sample's class, and the probability that the model gives it."""
-        for scores, _ in self._scores(weights, data):
+        for scores, _ in self._scores(weights, self._test_batches(data)):
             chances = scores.softmax(1).amax(1)
             yield from zip(scores.argmax(1).tolist(), chances.tolist(), strict=True)
 
@@ -113,11 +123,14 @@ class Learner:
             trained += len(some) * self._train.epochs
         return spent_s / trained
 
+    def work(self) -> float:
+        return relative_work(self._template, self._spec)
+
     def save(self, weights: Array) -> bytes:
         """The content of model.pt: the whole `state_dict`."""
-        model, file = copy.deepcopy(self._template), io.BytesIO()
-        self.packing.write(self.packing.tensors(model), weights)
-        torch.save(model.state_dict(), file)
+        own, file = self._new_copy("cpu"), io.BytesIO()
+        own.write(weights)
+        torch.save(own.model.state_dict(), file)
         return file.getvalue()
 
     def start_from(self, state: Mapping[str, Tensor]) -> tuple[list[str], list[str]]:
@@ -136,35 +149,46 @@ class Learner:
         self._take_stock()
 
     def _take_stock(self) -> None:
-        self.initial_weights = flatten(self.packing.tensors(self._template))
+        self.initial_weights = WorkingCopy(self._template, self.packing).read()
         self.frozen_digest = hashlib.sha256(self.frozen_bytes()).hexdigest()
-        self._spare: list[nn.Module] = []
+        self._spare: list[WorkingCopy] = []
 
-    def _scores(self, weights: Array, data: Dataset) -> Iterator[tuple[Tensor, Tensor]]:
-        size = max(self._train.batch_size, data.block_rows // 16)
-        with self._model(weights) as model, self._seeded(lambda: 0):  # some draw in tests too
-            model.eval()
-            for x, y in self._feed.batches(data, size, self._least_batch):
+    def _scores(
+        self, weights: Array, batches: Iterable[tuple[Tensor, Tensor]]
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        with self._copy(weights) as own, self._seeded(lambda: 0):  # some draw in tests too
+            own.set_mode("eval")
+            for x, y in batches:
                 with torch.no_grad():
-                    scores = class_scores(model(x), self._classes)
+                    scores = class_scores(own.model(x), self._classes)
                 yield scores, y
+
+    def _test_batches(self, data: Dataset) -> Iterable[tuple[Tensor, Tensor]]:
+        """A run tests on the same samples in each round, so a small set is scaled only once."""
+        if self._tested and self._tested[0] is data:
+            return self._tested[1]
+        size = max(self._train.batch_size, data.block_rows // 16)
+        batches = self._feed.batches(data, size, self._least_batch)
+        if len(data) > _KEPT_TEST_BLOCKS * data.block_rows or self._traits.changes_input:
+            return batches
+        self._tested = data, list(batches)
+        return self._tested[1]
 
     def _seeded(self, seed: Callable[[], int]) -> AbstractContextManager[None]:
         return seeded(seed()) if self._traits.draws_at_random else nullcontext()
 
     @contextmanager
-    def _model(self, weights: Array) -> Iterator[nn.Module]:
+    def _copy(self, weights: Array) -> Iterator[WorkingCopy]:
         """A copy of the model with these weights. Copies are used again, as making one is slow."""
         try:
-            model = self._spare.pop()
+            own = self._spare.pop()
         except IndexError:
-            model = copy.deepcopy(self._template).to(self._device)
-        self.packing.write(self.packing.tensors(model), weights)
-        yield model
+            own = self._new_copy(self._device)
+        own.write(weights)
+        yield own
         if self._traits.is_reusable:
-            self._spare.append(model)
+            self._spare.append(own)
 
-
-def _batch_norms(model: nn.Module) -> list[nn.Module]:
-    kind = nn.modules.batchnorm._BatchNorm
-    return [layer for layer in model.modules() if isinstance(layer, kind)]
+    def _new_copy(self, device: str) -> WorkingCopy:
+        model = copy.deepcopy(self._template).to(device)
+        return WorkingCopy(model, self.packing, self._traits.is_reusable)

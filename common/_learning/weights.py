@@ -5,7 +5,9 @@ Only the vector travels in a round. It is float32, and holds a tied tensor once.
 
 import hashlib
 from collections.abc import Collection, Mapping
+from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -27,16 +29,6 @@ class Packing:
         shapes = [(name, tuple(tensor.shape)) for name, tensor in state.items()]
         self.layout = hashlib.sha256(repr(shapes).encode()).hexdigest()[:16]
 
-    def tensors(self, model: nn.Module) -> list[Tensor]:
-        """The model's changing tensors. Writing to them changes the model."""
-        state = model.state_dict()
-        return [state[name] for name in self.changing]
-
-    def write(self, tensors: list[Tensor], weights: Array) -> None:
-        for tensor, part in zip(tensors, torch.tensor(weights).split(self.sizes), strict=True):
-            values = part.view(tensor.shape)
-            tensor.copy_(values if tensor.is_floating_point() else values.round())
-
     def frozen_bytes(self, model: nn.Module) -> bytes:
         """The frozen tensors, exactly and in their own dtypes."""
         state = model.state_dict()
@@ -52,8 +44,47 @@ class Packing:
         assign(model, values)
 
 
-def flatten(tensors: list[Tensor]) -> Array:
-    return torch.cat([tensor.flatten().float() for tensor in tensors]).cpu().numpy()
+class WorkingCopy:
+    """A model, with fast ways to put the vector into it and take it out."""
+
+    def __init__(self, model: nn.Module, packing: Packing, keeps_tensors: bool = True) -> None:
+        """`keeps_tensors` is false if training may replace a buffer, and not only write to it."""
+        self.model = model
+        self.parameters: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
+        self._packing = packing
+        self._keeps_tensors = keeps_tensors
+        self._tensors = self._find_tensors()
+        self._staged = np.empty(sum(packing.sizes), np.float32)
+        parts = zip(torch.from_numpy(self._staged).split(packing.sizes), self._tensors, strict=True)
+        self._parts = [part.view(tensor.shape) for part, tensor in parts]
+        self._mode = ""
+
+    def write(self, weights: Array) -> None:
+        self._staged[:] = weights
+        for tensor, part in zip(self._tensors, self._parts, strict=True):
+            tensor.copy_(part if tensor.is_floating_point() else part.round())
+
+    def read(self) -> Array:
+        tensors = self._tensors if self._keeps_tensors else self._find_tensors()
+        for tensor, part in zip(tensors, self._parts, strict=True):
+            part.copy_(tensor)
+        return self._staged.copy()
+
+    def set_mode(self, mode: Literal["train", "frozen statistics", "eval"]) -> None:
+        if mode != self._mode:
+            self.model.train(mode != "eval")
+            for layer in batch_norms(self.model) if mode == "frozen statistics" else ():
+                layer.eval()
+            self._mode = mode
+
+    def _find_tensors(self) -> list[Tensor]:
+        state = self.model.state_dict()
+        return [state[name] for name in self._packing.changing]
+
+
+def batch_norms(model: nn.Module) -> list[nn.Module]:
+    kind = nn.modules.batchnorm._BatchNorm
+    return [layer for layer in model.modules() if isinstance(layer, kind)]
 
 
 def assign(model: nn.Module, values: Mapping[str, Tensor]) -> None:

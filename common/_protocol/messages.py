@@ -1,4 +1,4 @@
-"""What travels in Flower messages: checked JSON and one vector of weights, never samples.
+"""What travels in Flower messages: checked JSON and raw weights, never samples.
 
 query            Job, Assignment     ->  Profile        once, when a node appears; again with the
                                                         frozen weights, if the device lacks them
@@ -7,9 +7,8 @@ query.rested     nothing             ->  Profile        to a device whose batter
 query.farewell   Farewell            ->  nothing        to devices on a network, when the run ends
 """
 
-import math
 from dataclasses import fields
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, TypeVar
 
 import numpy as np
 from flwr import app as flower
@@ -22,6 +21,8 @@ from .._cost.terms import TermArrays
 from .._data.spec import Spec
 from .._settings.schema import (
     MAX_DEVICES,
+    BatteryJ,
+    CompressionConfig,
     DataConfig,
     ModelConfig,
     Name,
@@ -41,10 +42,13 @@ REFUSED = 100  # a Flower error code of ours: the device cannot take part in thi
 NOT_WELCOMED = 101  # the device has restarted, and must be sent the job again
 NEEDS_FROZEN = 102  # its frozen weights differ, and it must be greeted again with the server's
 
+# The names of the raw bytes that a message may carry.
+WEIGHTS = "weights"  # the global model, or a device's encoded update
+FROZEN = "frozen"
+RESIDUAL = "residual"  # an emulated device's error feedback, which only the checkpoint needs
+
 _TEXT = "mecfl"
-_WEIGHTS = "weights"
-_FROZEN = "frozen"
-_NPY_HEADER_BYTES = 128
+_BYTES = "bytes"
 
 Part = TypeVar("Part", bound=Section)
 
@@ -69,6 +73,8 @@ class Job(Section):
     seed: int
     workload: Workload
     train: TrainConfig
+    compression: CompressionConfig
+    reports_loss: bool  # the selection needs it
     spec: Spec
     model: ModelConfig
     layout: str  # a digest of the weights' names and shapes
@@ -91,6 +97,8 @@ class Assignment(Section):
     index: Annotated[int, Field(ge=0)]  # of its row; past the end for a newcomer
     samples: SampleCount
     hardware: Hardware
+    battery_j: BatteryJ | None  # what is left
+    returns: bool  # it has been in this run before
     past: list[tuple[int, int]]  # (round, offloaded), for an emulated device of a resumed run
 
 
@@ -98,7 +106,8 @@ class Instruction(Section):
     """One device's terms for one round, with its ticket for the side channel."""
 
     round: int
-    ticket: str
+    ticket: str | None  # None if it has nothing that it could offload
+    processed: Annotated[int, Field(ge=0)]  # in earlier rounds; with steps it goes on from there
     rate_bps: Annotated[float, Field(gt=0)]
     max_offload: SampleCount
     held: SampleCount  # samples that cost no airtime
@@ -113,12 +122,6 @@ class Instruction(Section):
     others_load_s: float | None
     deadline_s: float | None
 
-    @classmethod
-    def of(cls, terms: TermArrays, index: int, **others: object) -> Self:
-        own = {f.name: float(getattr(terms, f.name)[index]) for f in fields(TermArrays)}
-        given = {name: None if math.isnan(value) else value for name, value in own.items()}
-        return cls.model_validate(others | given)
-
     def terms(self) -> TermArrays:
         terms = [getattr(self, field.name) for field in fields(TermArrays)]
         return TermArrays(*np.array(terms, dtype=float)[:, None])
@@ -126,9 +129,10 @@ class Instruction(Section):
 
 class Report(Section):
     round: int
-    status: Literal["ok", "no_energy", "low_battery"]
+    status: Literal["ok", "no_energy", "empty_battery", "low_battery"]
     offloaded: SampleCount = 0
-    skipped: SampleCount = 0
+    skipped: Annotated[int, Field(ge=0)] = 0
+    loss: Annotated[float, Field(ge=0, le=1e30)] | None = None  # the root mean square over samples
     gamma: Annotated[float, Field(ge=1e-15, le=1)] | None = None
     measured_j: Annotated[float, Field(ge=0, le=1e12)] | None = None
     measured_s: Annotated[float, Field(ge=0, le=1e12)] | None = None
@@ -146,26 +150,21 @@ def pack(
     texts = {type(part).__name__: part.model_dump_json() for part in parts} | encoded
     content = flower.RecordDict({_TEXT: flower.ConfigRecord({"version": __version__, **texts})})
     if model is not None:
-        content[_WEIGHTS] = model
+        content[WEIGHTS] = model
     return content
 
 
-def attach_frozen(content: flower.RecordDict, frozen: bytes) -> None:
-    array = flower.Array("uint8", (len(frozen),), "raw", frozen)
-    content[_FROZEN] = flower.ArrayRecord({_FROZEN: array})
-
-
-def frozen_in(content: flower.RecordDict) -> bytes | None:
-    array = content.array_records.get(_FROZEN, flower.ArrayRecord()).get(_FROZEN)
-    return array.data if array else None
-
-
-def as_record(weights: Array) -> flower.ArrayRecord:
-    return flower.ArrayRecord({_WEIGHTS: flower.Array(weights)})
+def as_record(content: Array | bytes) -> flower.ArrayRecord:
+    """A vector travels as little-endian float32, with no header that would have to be trusted."""
+    if not isinstance(content, bytes):
+        content = content.astype("<f4", copy=False).tobytes()
+    return flower.ArrayRecord({_BYTES: flower.Array("uint8", (len(content),), "raw", content)})
 
 
 def text(content: flower.RecordDict, key: str) -> str:
-    value = content.config_records.get(_TEXT, flower.ConfigRecord()).get(key)
+    value = (
+        record.get(key) if isinstance(record := content.get(_TEXT), flower.ConfigRecord) else None
+    )
     if not isinstance(value, str):
         raise BadMessageError(f"it has no {key}")
     return value
@@ -184,17 +183,18 @@ def unpack(kind: type[Part], content: flower.RecordDict) -> Part:
     return parse(kind, text(content, kind.__name__))
 
 
-def weights_in(content: flower.RecordDict, count: int) -> Array:
-    return from_record(content.array_records.get(_WEIGHTS, flower.ArrayRecord()), count)
+def bytes_in(content: flower.RecordDict, name: str) -> bytes | None:
+    record = content.get(name)
+    array = record.get(_BYTES) if isinstance(record, flower.ArrayRecord) else None
+    return None if array is None else array.data
 
 
-def from_record(record: flower.ArrayRecord, count: int) -> Array:
-    """The vector, read without trusting the sender's description of it."""
-    array = record.get(_WEIGHTS)
-    if array is None:
-        raise BadMessageError("it has no weights")
-    header = f"{{'descr': '<f4', 'fortran_order': False, 'shape': ({count},), }}".encode()
-    size = _NPY_HEADER_BYTES + 4 * count
-    if header not in array.data[:_NPY_HEADER_BYTES] or len(array.data) != size:
-        raise BadMessageError(f"its weights are not {count} float32 values")
-    return np.frombuffer(array.data, "<f4", offset=_NPY_HEADER_BYTES)
+def vector_in(content: flower.RecordDict, name: str) -> Array | None:
+    raw = bytes_in(content, name)
+    if raw is not None and len(raw) % 4:
+        raise BadMessageError(f"its {name} are not float32 values")
+    return None if raw is None else np.frombuffer(raw, "<f4")
+
+
+def from_record(record: flower.ArrayRecord) -> Array:
+    return np.frombuffer(record[_BYTES].data, "<f4")

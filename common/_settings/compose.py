@@ -28,6 +28,8 @@ MAX_SWEEP = 10_000
 _TEXT_KEY = re.compile(
     r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host|column|sheet|init_from)"
 )
+# Before these groups were built in, a user's own one of the same name was chosen with a plus.
+_ADDED_GROUP = re.compile(r"^\+(?=(method|selection|aggregation|compression)=)")
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
@@ -118,6 +120,8 @@ def _parse(line: str) -> Override:
 
 
 def _compose(overrides: Sequence[str], name: str, config_dir: Path | None) -> dict[str, Any]:
+    if name == "mecfl":
+        overrides = [_ADDED_GROUP.sub("", line) for line in overrides]
     lines = [_parse(line).input_line or "" for line in overrides]
     with _search_path(config_dir):
         config = hydra.compose(name, lines)

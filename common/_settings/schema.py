@@ -77,6 +77,7 @@ GainDb = Annotated[float, Field(ge=-300, le=0)]
 CpuGhz = Annotated[float, Field(ge=0.001, le=1000)]
 CpuHz = Annotated[float, Field(ge=1e6, le=1e18)]
 BudgetJ = Annotated[float, Field(ge=0, le=1e9)]
+BatteryJ = Annotated[float, Field(ge=0, le=1e15)]
 PowerW = Annotated[float, Field(ge=1e-6, le=1000)]
 CyclesPerByte = Annotated[float, Field(ge=TAU_RANGE[0], le=TAU_RANGE[1])]
 Capacitance = Annotated[float, Field(ge=PSI_RANGE[0], le=PSI_RANGE[1])]
@@ -93,9 +94,15 @@ class DeviceRow(Section):
 
     name: Name
     gain_db: GainDb
-    cpu_ghz: CpuGhz
+    cpu_ghz: CpuGhz | None = None
     budget_j: BudgetJ
     samples: SampleCount | None = None  # None takes `cell.samples`
+    # None takes the setting of that name. They are not in the repr, which checkpoints have hashed.
+    battery_j: BatteryJ | None = Field(None, repr=False)
+    cycles_per_byte: CyclesPerByte | None = Field(None, repr=False)
+    capacitance: Capacitance | None = Field(None, repr=False)
+    tx_power_w: PowerW | None = Field(None, repr=False)
+    profile: UserPath | None = Field(None, repr=False)  # it gives the constants that are None
 
 
 class CellConfig(Section):
@@ -110,6 +117,8 @@ class CellConfig(Section):
     rows: Annotated[list[DeviceRow], Field(min_length=1, max_length=MAX_DEVICES)] | None
     file: UserPath | None
     torch_device: str
+    battery_j: Annotated[tuple[BatteryJ, BatteryJ], BeforeValidator(_as_range)] | None = None
+    profile: UserPath | None = None
 
 
 class ChannelConfig(Section):
@@ -133,6 +142,17 @@ class CostConfig(Section):
     capacitance: Capacitance
     sample_bytes: Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES)] | None
     model_bytes: Annotated[int, Field(ge=1, le=MAX_MODEL_BYTES)] | None
+    model_tensors: Annotated[int, Field(ge=1, le=10**6)] | None = None
+    statistics_bytes: Annotated[int, Field(ge=0, le=MAX_MODEL_BYTES)] | None = None
+    work_follows_model: bool = False
+    model_work: Annotated[float, Field(ge=1e-9, le=1e9)] | None = None
+    latency_s: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    downlink: bool = False
+
+    @property
+    def work(self) -> float:
+        """The factor on `cycles_per_byte`, for devices whose speed is not measured."""
+        return (self.model_work or 1.0) if self.work_follows_model else 1.0
 
 
 class EdgeConfig(Section):
@@ -140,6 +160,7 @@ class EdgeConfig(Section):
     torch_device: str
     measure: bool | None
     memory_bytes: Annotated[float, Field(ge=1)]
+    power_w: Annotated[float, Field(ge=0, le=1e9)] = 0.0
 
 
 class OffloadConfig(Section):
@@ -163,6 +184,7 @@ class DataConfig(Section):
     image_size: Annotated[int, Field(ge=1, le=4096)] = 32
     grey: bool = False
     full_depth: bool | None = None
+    centre: bool = False
 
     @property
     def is_public(self) -> bool:
@@ -238,6 +260,29 @@ class TrainConfig(Section):
     loss: Literal["squared_error", "cross_entropy"]
     steps_follow_gamma: bool = False
     init_from: UserPath | None = None
+    steps: Annotated[int, Field(ge=1, le=10**6)] | None = None
+    optimizer: Literal["sgd", "adam"] = "sgd"
+    momentum: Annotated[float, Field(ge=0, lt=1)] = 0.0
+    weight_decay: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+    lr_decay: Annotated[float, Field(gt=0, le=1)] = 1.0
+    prox_mu: Annotated[float, Field(ge=0, le=1e6)] = 0.0
+
+    @model_validator(mode="after")
+    def _momentum_goes_with_sgd(self) -> Self:
+        if self.momentum and self.optimizer == "adam":
+            raise ValueError("train.momentum goes with train.optimizer=sgd; Adam has its own")
+        return self
+
+
+class CompressionConfig(Section):
+    name: Literal["none", "quantize", "top_k"] = "none"
+    bits: Annotated[int, Field(ge=2, le=16)] = 4
+    share: Annotated[float, Field(gt=0, le=1)] = 0.1
+
+    @model_serializer(mode="wrap")
+    def _only_what_applies(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        used = {"quantize": "bits", "top_k": "share"}.get(self.name)
+        return {key: value for key, value in dump(self).items() if key in ("name", used)}
 
 
 class DeadlineConfig(Section):
@@ -253,6 +298,8 @@ class StraggleConfig(Section):
 
 class StopConfig(Section):
     epsilon: Annotated[float, Field(ge=0)] | None
+    accuracy: Annotated[float, Field(gt=0, le=1)] | None = None
+    time_s: Annotated[float, Field(gt=0)] | None = None
 
 
 class RuntimeConfig(Section):
@@ -288,7 +335,11 @@ class Config(Section):
     dropout: Share
     straggle: StraggleConfig
     deadline: DeadlineConfig
-    policy: dict[str, Any]  # checked by the policy's own class
+    # Each of these three is checked by its own class.
+    policy: dict[str, Any]
+    selection: dict[str, Any] = {"_target_": "mecfl.server.selection.all.All"}
+    aggregation: dict[str, Any] = {"_target_": "mecfl.server.aggregation.mean.Mean"}
+    compression: CompressionConfig = Field(default_factory=CompressionConfig)
     cell: CellConfig
     channel: ChannelConfig
     cost: CostConfig
@@ -301,3 +352,4 @@ class Config(Section):
     stop: StopConfig
     runtime: RuntimeConfig
     server: ServerConfig
+    search: dict[str, Any] = Field(default_factory=dict)  # for `mecfl compare`

@@ -12,7 +12,7 @@ from ...common._protocol.messages import Job
 from ...common._settings.schema import Config, DeviceRow
 from .._edge.intake import Intake
 from .._records.allocation import Allocation
-from .._records.member import Member
+from .._records.member import Members
 from .replies import DIVERGED, Update, is_sound
 from .roster import Presence, Roster
 
@@ -24,7 +24,7 @@ class EmulatedRoster(Roster):
         self,
         config: Config,
         rows: list[DeviceRow],
-        members: dict[str, Member],
+        members: Members,
         job: Job,
         intake: Intake,
         frozen: Callable[[], bytes],
@@ -59,6 +59,11 @@ class EmulatedRoster(Roster):
 
     def farewell(self, grid: Grid, succeeded: bool) -> None:
         """Emulated devices end with the run."""
+
+    def heard_from(self, name: str, round_: int, update: Update) -> None:
+        super().heard_from(name, round_, update)
+        if update.residual is not None:
+            self.members.residuals[name] = update.residual
 
     def _online(self, grid: Grid) -> dict[str, Presence]:
         """Nodes have no names here. Once all have registered, they take the rows' in order."""

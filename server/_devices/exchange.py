@@ -1,13 +1,16 @@
 """One round's messages: an instruction to each device, and its checked reply."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 from flwr.app import ArrayRecord, Message
 
+from ...common._array import Array
+from ...common._cost.terms import may_offload
 from ...common._protocol.messages import Instruction, pack
-from .._edge.intake import Intake
+from .._edge.intake import Intake, Ticket
 from .._records.accounting import mark_stragglers
 from .._records.allocation import Allocation, Outcome
 from .replies import Update, read_reply
@@ -21,23 +24,26 @@ class Exchange:
         """Each instruction has a ticket, which opens the side channel for `timeout_s`."""
         self._allocation = allocation
         self._roster = roster
-        cell = allocation.cell
-        asked = {str(cell.names[i]): int(i) for i in np.flatnonzero(~allocation.dropped)}
+        cell, terms = allocation.cell, allocation.terms
+        asked = {cell.names[i]: i for i in np.flatnonzero(~allocation.dropped).tolist()}
         self._nodes = {name: roster.node_id(name) for name in asked}
-        self.tickets = intake.open({name: int(cell.max_offload[i]) for name, i in asked.items()})
+        # A device that cannot offload gets no ticket, and so makes no call on the side channel.
+        most = (cell.max_offload * may_offload(cell, terms)).tolist()
+        self.tickets = intake.open({name: most[i] for name, i in asked.items() if most[i]})
+        given = {name: values.tolist() for name, values in vars(terms).items()}
         self._instructions = {
-            name: Instruction.of(
-                allocation.terms,
-                i,
+            name: Instruction(
                 round=allocation.round,
-                ticket=self.tickets[name].secret,
-                rate_bps=cell.rate_bps[i],
-                max_offload=self.tickets[name].most,
-                held=int(cell.held[i]),
+                ticket=self.tickets[name].secret if most[i] else None,
+                processed=roster.members[name].processed,
+                rate_bps=cell.rate_bps.item(i),
+                max_offload=most[i],
+                held=cell.held.item(i),
                 stored=intake.stored(name),
-                slowdown=allocation.slowdown[i],
+                slowdown=allocation.slowdown.item(i),
                 timeout_s=timeout_s,
                 edge_s_per_sample=cell.edge_s_per_sample,
+                **{key: None if math.isnan(v[i]) else v[i] for key, v in given.items()},
             )
             for name, i in asked.items()
         }
@@ -49,19 +55,34 @@ class Exchange:
             for name, instruction in self._instructions.items()
         ]
 
-    def updates(self, replies: Iterable[Message], weight_count: int) -> list[Update]:
+    def updates(self, replies: Iterable[Message], decode: Callable[[bytes], Array]) -> list[Update]:
         """An update for each device of the allocation, whether or not it replied."""
         by_node = {reply.metadata.src_node_id: reply for reply in replies}
-        names = self._allocation.cell.names
-        updates = [self._update(name, by_node, weight_count) for name in names]
+        names, fixed = self._allocation.cell.names, self._allocation.cell.step_samples
+        steps = [None] * len(names) if fixed is None else fixed.tolist()
+        updates = [
+            self._update(name, by_node, decode, n) for name, n in zip(names, steps, strict=True)
+        ]
         outcomes = mark_stragglers(self._allocation, [update.outcome for update in updates])
-        return [replace(u, outcome=o) for u, o in zip(updates, outcomes, strict=True)]
+        return [
+            u if u.outcome is o else replace(u, outcome=o)
+            for u, o in zip(updates, outcomes, strict=True)
+        ]
 
-    def _update(self, name: str, replies: dict[int, Message], weight_count: int) -> Update:
+    def _update(
+        self,
+        name: str,
+        replies: dict[int, Message],
+        decode: Callable[[bytes], Array],
+        step_samples: int | None,
+    ) -> Update:
         profile = self._roster.members[name].profile
         if name not in self._instructions:
             return Update(Outcome("dropped"), profile)
-        reply, ticket = replies.get(self._nodes[name]), self.tickets[name]
-        update = read_reply(reply, self._instructions[name], ticket, profile, weight_count)
+        reply, ticket = (
+            replies.get(self._nodes[name]),
+            self.tickets.get(name) or Ticket(name, 0, ""),
+        )
+        update = read_reply(reply, self._instructions[name], ticket, profile, decode, step_samples)
         self._roster.heard_from(name, self._allocation.round, update)
         return update

@@ -41,8 +41,9 @@ class NetworkRoster(Roster):
     def begin_round(self, grid: Grid) -> set[str]:
         self._require(grid, self._ready, min(self._config.server.min_devices, len(self._rows)))
         for name, member in self.members.items():  # a device pays again for what the edge has lost
-            member.held = self._intake.stored(name)
-        return self.members.keys() - self._ready()
+            if member.held != self._intake.stored(name):
+                self.members.change(name, held=self._intake.stored(name))
+        return set(self.members) - set(self._ready())
 
     def timeouts_s(self, allocation: Allocation) -> tuple[float, float]:
         """Offloads must end earlier than replies, which leaves the edge time to train on them."""
@@ -56,7 +57,7 @@ class NetworkRoster(Roster):
     ) -> Array | None:
         """Divergence ends the run only if no device has a sound model."""
         trained = (
-            u.outcome.status in COUNTED and u.outcome.offloaded + u.outcome.skipped < samples
+            u.outcome.status in COUNTED and u.outcome.offloaded < samples
             for u, samples in zip(updates, allocation.cell.samples, strict=True)
         )
         if not any(trained) and (not is_sound(edge) or any(u.diverged for u in updates)):

@@ -1,8 +1,8 @@
 """Checks a device's reply and upload, neither of which is trusted, and says what it did."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-import numpy as np
 from flwr.app import Message
 
 from ...common._array import Array
@@ -27,6 +27,7 @@ class Update:
     profile: Profile
     weights: Array | None = None
     diverged: bool = False
+    residual: Array | None = None  # see `messages.RESIDUAL`
 
 
 def read_reply(
@@ -34,7 +35,8 @@ def read_reply(
     instruction: Instruction,
     ticket: Ticket,
     profile: Profile,
-    weight_count: int,
+    decode: Callable[[bytes], Array],
+    step_samples: int | None = None,
 ) -> Update:
     """`profile` is the device's from before the round. A device without a reply is late."""
     if reply is None:
@@ -44,10 +46,11 @@ def read_reply(
         return _unheard(status, reply.error.reason or "", ticket, profile)
     try:
         report = messages.unpack(Report, reply.content)
-        _check(report, instruction, ticket, profile)
-        trained = report.status == "ok"
-        weights = messages.weights_in(reply.content, weight_count) if trained else None
-    except BadMessageError as error:
+        _check(report, instruction, ticket, profile, step_samples)
+        content = messages.bytes_in(reply.content, messages.WEIGHTS) or b""
+        weights = decode(content) if report.status == "ok" else None
+        residual = messages.vector_in(reply.content, messages.RESIDUAL)
+    except (BadMessageError, ValueError) as error:
         return _unheard("invalid", str(error), ticket, profile)
     if weights is not None and not is_sound(weights):
         return replace(_unheard("invalid", _NOT_FINITE, ticket, profile), diverged=True)
@@ -62,17 +65,24 @@ def read_reply(
         delivered=ticket.delivered,
         note=note,
         skipped=report.skipped,
+        loss=report.loss,
         measured_j=report.measured_j,
         measured_s=report.measured_s,
     )
-    return Update(outcome, report.profile, weights)
+    return Update(outcome, report.profile, weights, residual=residual)
 
 
 def is_sound(weights: Array) -> bool:
-    return bool((np.abs(weights) <= 1e8).all())
+    return bool(weights.min() >= -1e8 and weights.max() <= 1e8)
 
 
-def _check(report: Report, instruction: Instruction, ticket: Ticket, before: Profile) -> None:
+def _check(
+    report: Report,
+    instruction: Instruction,
+    ticket: Ticket,
+    before: Profile,
+    step_samples: int | None,
+) -> None:
     if ticket.refusal:
         raise BadMessageError(ticket.refusal)
     uploaded = ticket.header.offloaded if ticket.header and ticket.delivered else report.offloaded
@@ -84,7 +94,8 @@ def _check(report: Report, instruction: Instruction, ticket: Ticket, before: Pro
         "its reply and its upload differ in their counts": report.offloaded == uploaded,
         "its status does not fit its decision": trained == (report.gamma is not None)
         and (trained or not report.offloaded),
-        "it skips more samples than it kept": report.offloaded + report.skipped <= before.samples,
+        "it skips more samples than it kept": report.skipped
+        <= (step_samples or before.samples - report.offloaded),
         "its number of samples has changed": report.profile.samples == before.samples,
         "its exposure is too low": report.profile.exposed >= max(before.exposed, report.offloaded),
     }

@@ -20,7 +20,7 @@ from ...common._settings.schema import Config, DeviceRow
 from .._edge.intake import Intake
 from .._records.allocation import Allocation
 from .._records.console import say
-from .._records.member import Member
+from .._records.member import Member, Members
 from .._records.rows import SILENT
 from .replies import Update
 
@@ -51,7 +51,7 @@ class Roster(ABC):
         self,
         config: Config,
         rows: list[DeviceRow],
-        members: dict[str, Member],
+        members: Members,
         job: Job,
         intake: Intake,
         frozen: Callable[[], bytes],
@@ -113,7 +113,8 @@ class Roster(ABC):
         return self._nodes[name].presence[0]
 
     def heard_from(self, name: str, round_: int, update: Update) -> None:
-        self.members[name].profile = self._admit(update.profile)
+        if (profile := self._admit(update.profile)) != self.members[name].profile:
+            self.members.change(name, profile=profile)
         if update.outcome.note is not None:
             self._on_fault(name, round_, update.outcome.status, update.outcome.note)
         if update.outcome.status in SILENT:  # it gets no round until it answers a new greeting
@@ -198,17 +199,21 @@ class Roster(ABC):
         return index, draw_row(self._config.cell, self._config.seed, name)
 
     def _greeting(self, name: str) -> Message:
-        node = self._nodes[name]
+        node, member = self._nodes[name], self.members.get(name)
         assignment = Assignment(
             name=name,
             index=node.index,
             samples=quota(node.row),
             hardware=Hardware.emulated(self._config, node.row),
+            battery_j=member.profile.battery_j if member else node.row.battery_j,
+            returns=member is not None,
             past=self._past_offloads(name),
         )
         content = messages.pack(assignment, Job=self._job_json)
         if node.has_frozen:
-            messages.attach_frozen(content, self._frozen())
+            content[messages.FROZEN] = messages.as_record(self._frozen())
+        if name in self.members.residuals:
+            content[messages.RESIDUAL] = messages.as_record(self.members.residuals[name])
         return Message(content, self.node_id(name), "query")
 
     def _welcome(self, name: str, reply: Message) -> None:
@@ -222,8 +227,10 @@ class Roster(ABC):
         except BadMessageError as error:
             return self._on_refusal(name, str(error))
         returns = name in self.members
-        member = self.members.setdefault(name, Member(node.index, node.row, profile))
-        member.profile = profile
+        if returns:
+            self.members.change(name, profile=profile)
+        else:
+            self.members[name] = Member(node.index, node.row, profile)
         if node.welcomed:  # this answer only tells how its battery is
             return
         node.welcomed = True

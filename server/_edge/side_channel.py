@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Self
 
 import grpc
 
 from ...common._errors import InputError
-from ...common._protocol.join import address
+from ...common._protocol.join import SERVER_NAME, address
 from ...common._protocol.offload_pb2_grpc import add_OffloadServicer_to_server
 from .intake import Intake
 
@@ -25,6 +26,17 @@ class Endpoint:
     port: int = 0  # any that is free
     identity: bytes | None = None  # the TLS key and certificate, as PEM
     authority: str | None = None  # of an identity that was made for one emulation
+
+    @classmethod
+    def for_emulation(cls, host: str | None) -> Self:
+        """Plain text on loopback. Beyond it, TLS from an authority that lasts one run."""
+        if host is None:
+            return cls("127.0.0.1")
+        from ...common._protocol import certificates
+
+        authority = certificates.new_authority()
+        identity = certificates.new_identity(authority, [SERVER_NAME])
+        return cls(host, 0, identity, certificates.public_part(authority))
 
 
 @contextmanager

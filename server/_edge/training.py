@@ -53,15 +53,16 @@ class Edge:
 
             draw = generator(self._seed, "edge", round_=round_)
             rate = partial(self._policy.edge_rate, round_=round_)
-            trained = self._learner.fit(weights, data, draw, after_batch, rate)
+            trained = self._learner.fit(weights, data, draw, after_batch, rate, round_=round_)
             return EdgeUpdate(trained, len(data), time.monotonic() - started)
 
-        self._training = self._thread.submit(train)
+        self._training = self._thread.submit(train) if tickets else None
+        self._idle = EdgeUpdate(weights, 0, 0.0)
 
     def finish(self) -> EdgeUpdate:
         """Take no more samples in this round, and wait for the training to end."""
         self.intake.close()
-        return self._training.result()
+        return self._training.result() if self._training else self._idle
 
     def close(self) -> None:
         self._stopping.set()

@@ -19,7 +19,9 @@ from ...common._cost.cell import Cell
 from ...common._cost.roots import bracket_root
 from ...common._cost.terms import least_offload, unaffordable
 from .least_band import least_band_offloads
+from .memo import remembering
 
+_MOST_UPLOAD_LOAD = 0.999  # at 1 the uploads use up every budget, and training never ends
 _TOLERANCE = 1e-6
 _MARGIN = 1e-8  # of time and energy, so that a device's own rounding lands on the planned count
 _MOST_PASSES = 4
@@ -40,16 +42,39 @@ def upload_load(cell: Cell) -> Array:
     return cell.tx_power_w * cell.model_airtime_s / cell.budget_j
 
 
+def affordable_together(cell: Cell) -> Array:
+    """A mask. If the devices cannot all pay for their uploads at once, the dearest sit out."""
+    load = upload_load(cell)
+    cheapest = np.argsort(load, kind="stable")
+    admitted = np.zeros(len(cell), dtype=bool)
+    admitted[cheapest[np.cumsum(load[cheapest]) < _MOST_UPLOAD_LOAD]] = True
+    return admitted
+
+
+def plannable(cell: Cell) -> tuple[Cell, Array]:
+    """The cell with only the work that can be done, and each device's least offload.
+
+    With `train.steps`, offloading saves no work, so none is planned. A real device's lowest clock
+    sets a least offload, and at its cap leaves samples untrained.
+    """
+    if cell.step_samples is not None:
+        none = np.zeros(len(cell), dtype=int)
+        cell = replace(
+            cell, samples=cell.step_samples, step_samples=None, max_offload=none, held=none
+        )
+    whole = np.ones(len(cell))
+    least = least_offload(cell, whole, whole)
+    skipped = np.where(least == cell.max_offload, unaffordable(cell, least, whole, whole), 0)
+    return replace(cell, samples=cell.samples - skipped), least
+
+
+@remembering
 def shortest_round(cell: Cell) -> tuple[Schedule, float]:
     """The best schedule found, and a time that no schedule of these devices can beat.
 
     The cell's `upload_load` must add up to less than 1.
     """
-    # A real device's lowest clock sets a least offload, and at its cap leaves samples untrained.
-    whole = np.ones(len(cell))
-    least = least_offload(cell, whole, whole)
-    skipped = np.where(least == cell.max_offload, unaffordable(cell, least, whole, whole), 0)
-    work = replace(cell, samples=cell.samples - skipped)
+    work, least = plannable(cell)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         # Leaving the offload's energy out of the budgets can only shorten the round.
         bound_s, offloaded = _relax(work, cell.sample_airtime_s, least)
@@ -127,7 +152,7 @@ def _fit(cell: Cell, offloaded: Array, longest_s: Array) -> Schedule | None:
 
     edge_s = window_s + offloaded.sum() * cell.edge_s_per_sample
     deadline_s = max(edge_s, _earliest_s(cell, offloaded))
-    needs = cell.model_airtime_s / _longest_upload_s(cell, offloaded, deadline_s)
+    needs = cell.model_airtime_s / longest_upload_s(cell, offloaded, deadline_s)
     offload_share = divide(airtime_s, own_s)
     return Schedule(
         deadline_s * (1 + _MARGIN),
@@ -161,7 +186,7 @@ def _least_edge_s(
     """
     airtime_s = cell.model_airtime_s
     kinks = np.stack([least, np.clip(cell.held, least, cell.max_offload), cell.max_offload])
-    at_least, at_held, at_cap = _longest_upload_s(cell, kinks, deadline_s)
+    at_least, at_held, at_cap = longest_upload_s(cell, kinks, deadline_s)
     # Seconds of edge time for a cycle that is given up: for a held sample, and for a new one.
     prices = (cell.edge_s_per_sample + np.outer([0, 1], sample_airtime_s)) / cell.cycles_per_sample
 
@@ -237,13 +262,13 @@ def _earliest_s(cell: Cell, offloaded: Array) -> float:
     part = upload_load(cell).sum()
     feasible_s = part * cell.budget_j / cell.tx_power_w + train_s((1 - part) * cell.budget_j)
     return bracket_root(
-        lambda t: _crowding(cell.model_airtime_s, _longest_upload_s(cell, offloaded, t)),
+        lambda t: _crowding(cell.model_airtime_s, longest_upload_s(cell, offloaded, t)),
         max(train_s(cell.budget_j).max(), cell.model_airtime_s.sum()),
         feasible_s.max() * (1 + _TOLERANCE),
     )[1]
 
 
-def _longest_upload_s(cell: Cell, offloaded: Array, deadline_s: float) -> Array:
+def longest_upload_s(cell: Cell, offloaded: Array, deadline_s: float) -> Array:
     """The largest u for which keep(u) covers the kept samples; at most 0 if there is none.
 
     Energy needs (E/p - u) (T - u)^2 >= psi cycles^3 / p. In the gap between u and the lesser of

@@ -20,15 +20,24 @@ class Allocation:
     lower_bound_s: float | None
     edge_allowance_s: float  # about how long the edge will train once the offloads are in
     edge_cpu_hz: float
+    edge_power_w: float
+    passes: int  # of a device over the samples that it trains on
+    edge_passes: int
     overhead_s: float
-    deadline_s: float
+    deadline_s: float  # counted from the end of the broadcast
     dropped: Array  # emulated faults
     slowdown: Array
-    records: Mapping[str, DeviceRecord]  # of every member; `account` completes them
+    records: Mapping[str, DeviceRecord]  # `account` completes them
+    unselected: int  # members that have no record
 
     @property
     def round(self) -> int:
         return self.history.round
+
+    @property
+    def lead_s(self) -> float:
+        """The time before the devices can start: the latency and the broadcast."""
+        return self.cell.latency_s + self.cell.download_s
 
 
 @dataclass(frozen=True)
@@ -42,5 +51,6 @@ class Outcome:
     delivered: bool = False  # whether the edge got the offloaded samples
     note: str | None = None
     skipped: int = 0
+    loss: float | None = None
     measured_j: float | None = None
     measured_s: float | None = None

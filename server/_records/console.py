@@ -1,6 +1,7 @@
 """What the terminal shows of a run: progress, one line a round, and where the results are."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,14 @@ from .summary import read_summary
 
 OVER_BUDGET = 1.005  # whole samples leave the paper's algorithm a hair above
 _IDLE_BUDGET = 0.05
+_ALL_SHOWN = 100  # rounds
+_QUIET_S = 5
+REASONS = {
+    "converged": "converged",
+    "accuracy": "stop.accuracy has held for three rounds",
+    "time": "stop.time_s is up",
+    "batteries": "no device is left, as the batteries are empty",
+}
 _UNEVEN = 0.05
 _MOST_RECALLS = 12
 
@@ -47,32 +56,53 @@ def round_line(record: RoundRecord, rounds: int) -> str:
 
 @contextmanager
 def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
-    """A function that prints a round. A terminal also gets a bar below the lines."""
+    """A function that shows a round. A terminal also gets a bar below the lines.
+
+    A long run prints its first rounds, round numbers such as 200, its last round, and otherwise a
+    line every few seconds.
+    """
+    unshown, shown_at = None, time.monotonic()
+
+    def show(record: RoundRecord) -> None:
+        nonlocal unshown, shown_at
+        advance(record.round)
+        is_round_number = len(str(record.round).rstrip("0")) == 1
+        unshown = record
+        if rounds <= _ALL_SHOWN or is_round_number or time.monotonic() - shown_at > _QUIET_S:
+            say(round_line(record, rounds))
+            unshown, shown_at = None, time.monotonic()
+
+    with progress_bar("rounds", rounds) as advance:
+        yield show
+    if unshown:
+        say(round_line(unshown, rounds))
+
+
+@contextmanager
+def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
+    """A function that is told how much is done. It draws only on a terminal."""
     if not sys.stdout.isatty():
-        yield lambda record: say(round_line(record, rounds))
+        yield lambda done: None
         return
 
     from rich.console import Console
     from rich.progress import Progress
 
     with Progress(console=Console(soft_wrap=True), transient=True, refresh_per_second=2) as bar:
-        task = bar.add_task("rounds", total=rounds)
-
-        def show(record: RoundRecord) -> None:
-            say(round_line(record, rounds))
-            bar.update(task, completed=record.round)
-
-        yield show
+        task = bar.add_task(name, total=total)
+        yield lambda done: bar.update(task, completed=done)
 
 
 def conclude(folder: Path) -> None:
     summary = read_summary(folder)
-    why = " (converged)" if summary["stop_reason"] == "converged" else ""
+    why = f" ({REASONS[reason]})" if (reason := summary["stop_reason"]) in REASONS else ""
     say(
         f"Done after round {summary['rounds']}{why}: modelled {_amount(summary['time_s'], 1)} s "
         f"and {_amount(summary['energy_j'], 0)} J in all; {summary['exposure']:.1%} of the samples "
         "left their device."
     )
+    if edge_j := summary["edge_energy_j"]:
+        say(f"The edge's training took a further {_amount(edge_j, 0)} J, modelled.")
     _say_scores(summary)
     use = summary["worst_budget_use"]
     if use > OVER_BUDGET:

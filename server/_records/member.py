@@ -1,14 +1,24 @@
-"""What the server remembers of a device from round to round. The checkpoint stores it."""
+"""What the server remembers of each device from round to round. The checkpoint stores it."""
 
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
+
+from ...common._array import Array
 from ...common._cost.profile import Profile
 from ...common._settings.schema import DeviceRow
 
 FIRST_MULTIPLIER = 0.5
+_COLUMNS = (
+    "index", "gain_db", "delta", "multiplier", "held", "last_round", "loss", "is_empty",
+    "exposed", "on_reserve", "link_bps", "tx_power_w", "calibrated",
+)  # fmt: skip
 
 
-@dataclass
+@dataclass(frozen=True)
 class Member:
     index: int  # of its row in the cell
     row: DeviceRow
@@ -16,3 +26,72 @@ class Member:
     delta: float | None = None
     multiplier: float = FIRST_MULTIPLIER
     held: int = 0  # how many of its samples the edge has kept
+    processed: int = 0  # samples that have passed through its model, repeats counted
+    last_round: int = 0  # in which it trained
+    loss: float | None = None  # in that round, if the selection asks for it
+    is_empty: bool = False  # it has said that its battery cannot pay for an upload
+
+
+class Members(Mapping[str, Member]):
+    """The members by name. They are also kept as arrays in name order, for large cells' sake."""
+
+    def __init__(self) -> None:
+        self.residuals: dict[str, Array] = {}  # the error feedback of emulated devices
+        self._members: dict[str, Member] = {}
+        self._table: tuple[Array, dict[str, int], Array] | None = None
+
+    def __getitem__(self, name: str) -> Member:
+        return self._members[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._members)
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def __setitem__(self, name: str, member: Member) -> None:
+        self._members[name] = member
+        if self._table and name in self._table[1]:
+            self._table[2][:, self._table[1][name]] = _numbers(member)
+        else:
+            self._table = None
+
+    def change(self, name: str, **fields: Any) -> None:
+        self[name] = Member(**vars(self._members[name]) | fields)
+
+    def clear(self) -> None:
+        self._members, self._table = {}, None
+
+    def snapshot(self) -> dict[str, Member]:
+        return self._members.copy()
+
+    @property
+    def names(self) -> Array:
+        return self._arrays()[0]
+
+    @property
+    def profiles(self) -> Array:
+        """A column for each member, from `Profile.numbers`. The first row has their samples."""
+        return self._arrays()[2][len(_COLUMNS) :]
+
+    def column(self, name: str) -> Array:
+        return self._arrays()[2][_COLUMNS.index(name)]
+
+    def _arrays(self) -> tuple[Array, dict[str, int], Array]:
+        if self._table is None:
+            names = sorted(self._members)
+            table = np.array([_numbers(self._members[name]) for name in names]).T.copy()
+            positions = {name: position for position, name in enumerate(names)}
+            self._table = np.array(names, dtype=object), positions, table
+        return self._table
+
+
+def _numbers(m: Member) -> tuple[float, ...]:
+    """In the order of `_COLUMNS`, and then the profile's."""
+    delta, loss = (math.nan if value is None else value for value in (m.delta, m.loss))
+    profile, hardware = m.profile, m.profile.hardware
+    return (
+        m.index, m.row.gain_db, delta, m.multiplier, m.held, m.last_round, loss, m.is_empty,
+        profile.exposed, profile.on_reserve, hardware.link_bps or 0, hardware.tx_power_w,
+        hardware.calibrated, *profile.numbers(),
+    )  # fmt: skip

@@ -1,9 +1,11 @@
 """The rows of rounds.csv and devices.csv. docs/runs.md explains each column."""
 
 import csv
+import io
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from operator import attrgetter
 from pathlib import Path
 from typing import Any, Self, TypeVar, get_args
 
@@ -12,6 +14,7 @@ COUNTED = ("ok", "offload_failed")  # the device's model went into the average
 WAITED_FOR = ("late", "dropped")  # the round lasted until its deadline
 SILENT = ("late", "lost", "failed")  # the device must answer a greeting before its next round
 UNHEARD = (*SILENT, "dropped", "invalid")  # it may have worked, but nobody knows how much
+NOT_SELECTED = "not_selected"  # such a device has no row
 _FORMULA_STARTS = "=+-@'"
 
 
@@ -47,6 +50,9 @@ class DeviceRecord:
     tx_power_w: float
     min_hz: float
     note: str | None = None
+    processed: int | None = None  # these are None in a run that an earlier release began
+    upload_bytes: int | None = None
+    battery_j: float | None = None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -71,26 +77,35 @@ class RoundRecord:
     sent_bytes: int
     exposure: float
     left_out: str | None
+    download_s: float | None = None  # these are None in a run that an earlier release began
+    edge_energy_j: float | None = None
+    edge_processed: int | None = None
+    upload_bytes: int | None = None
 
     @property
     def waited_for_deadline(self) -> bool:
         return any(status in (self.left_out or "") for status in WAITED_FOR)
 
+    @property
+    def ran_out(self) -> bool:
+        """Whether batteries are empty, and no other device is left that could ever take part."""
+        statuses = {part.split()[-1] for part in (self.left_out or "none").split(", ")}
+        return not self.devices and statuses - {"no_samples", "no_energy"} == {"empty_battery"}
+
     @classmethod
-    def of(cls, records: list[DeviceRecord], **figures: Any) -> Self:
+    def of(cls, records: list[DeviceRecord], unselected: int, **figures: Any) -> Self:
         """The devices' totals, beside the `figures` that only the round as a whole has."""
         spent = [(r.energy_j, r.budget_j) for r in records if r.energy_j]
-        samples = max(sum(record.samples for record in records), 1)
         absent = Counter(record.status for record in records if record.status not in COUNTED)
+        counted = len(records) - absent.total()
+        absent += Counter({NOT_SELECTED: unselected})
         return cls(
-            round=records[0].round,
-            devices=len(records) - absent.total(),
+            devices=counted,
             energy_j=sum(energy_j for energy_j, _ in spent),
             budget_j=sum(budget_j for _, budget_j in spent),
             worst_budget_use=max((used / budget for used, budget in spent), default=0.0),
-            offloaded=figures["edge_samples"] / samples,
             sent_bytes=sum(record.sent_bytes for record in records),
-            exposure=sum(round(record.exposure * record.samples) for record in records) / samples,
+            upload_bytes=sum(record.upload_bytes or 0 for record in records),
             left_out=", ".join(f"{n} {status}" for status, n in sorted(absent.items())) or None,
             **figures,
         )
@@ -99,8 +114,11 @@ class RoundRecord:
 Record = TypeVar("Record", RoundRecord, DeviceRecord)
 
 
-def cells(record: RoundRecord | DeviceRecord) -> list[Any]:
-    return [as_text(getattr(record, name)) for name in record.__slots__]
+def csv_text(records: Iterable[RoundRecord | DeviceRecord], columns: Sequence[str]) -> str:
+    text, values = io.StringIO(), attrgetter(*columns)
+    rows = ([as_text(v) if type(v) is str else v for v in values(record)] for record in records)
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
 
 
 def as_text(value: Any) -> Any:

@@ -1,17 +1,17 @@
 """Writes the run folder, so that a run that is killed at any moment can be resumed.
 
-Each round appends its rows to the CSV files, and then replaces the checkpoint in one step. The
-checkpoint holds the files' sizes, so a resumed run can cut off the rows of an unfinished round.
+A save appends its rounds' rows to the CSV files, and then replaces the checkpoint in one step. The
+checkpoint holds the files' sizes, so a resumed run can cut off the rows of an unfinished save.
 """
 
-import csv
-import io
 import logging
+import math
 import os
 import platform
 import time
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from types import TracebackType
@@ -28,8 +28,8 @@ from ...common._flower import version as flower
 from ...common._settings.compose import validate
 from ...common._settings.schema import Config
 from . import checkpoint, model_card
-from .rows import DeviceRecord, RoundRecord, cells, read_records
-from .summary import summarise
+from .rows import DeviceRecord, RoundRecord, csv_text, read_records
+from .summary import Totals, write_summary
 
 LOG = "run.log"
 _TABLES: dict[str, type[RoundRecord | DeviceRecord]] = {
@@ -46,7 +46,8 @@ BEFORE_ROUND_1 = (
     ".writer",
 )
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
-_EXPORT_SHARE = 0.002  # of a run's time goes into keeping model.pt up to date
+# Of a run's time, about this much goes into checkpoints, and into keeping model.pt up to date.
+_SAVING_SHARE, _EXPORTING_SHARE = 0.03, 0.002
 
 _log = logging.getLogger(__name__)
 
@@ -69,6 +70,12 @@ def read_config(path: Path) -> Config:
     return validate(Config, saved, f"{path / 'config.yaml'}: ")
 
 
+@dataclass(frozen=True)
+class _Unsaved:
+    record: RoundRecord
+    rows: dict[str, str]  # by file name
+
+
 class RunFolder:
     """Writes a locked folder. On exit it keeps whole rounds only, and records why the run ended."""
 
@@ -77,12 +84,17 @@ class RunFolder:
     ) -> None:
         """`export` gives the content of model.pt, for a checkpoint's weights."""
         self.path = path
-        self._export = export
-        self._export_due = 0.0
         self.rounds: list[RoundRecord] = []
+        self.totals = Totals()
         self.saved: checkpoint.State | None = None
         self.stop_reason = "running"
+        self._export = export
+        # An emulation can repeat its last rounds exactly. A round on real devices is saved at once.
+        self._saving = _Rationed(math.inf if command == "server" else _SAVING_SHARE)
+        self._exporting = _Rationed(_EXPORTING_SHARE)
+        self._unsaved: tuple[list[_Unsaved], checkpoint.State | None] = [], None
         self._sizes = dict.fromkeys(_TABLES, 0)
+        self._columns = {name: list(kind.__slots__) for name, kind in _TABLES.items()}
         self._lock = FileLock(path / ".writer", timeout=_WRITER_WAIT_S)
         versions = {"mecfl": __version__, "python": platform.python_version()}
         versions["numpy"] = metadata.version("numpy")
@@ -94,10 +106,12 @@ class RunFolder:
         self._lock.acquire()
         try:
             self._roll_back()
-            if not self.saved:
-                self._sizes = {
-                    name: self._append(name, [kind.__slots__]) for name, kind in _TABLES.items()
-                }
+            for name, columns in self._columns.items():
+                if self.saved:  # a run that an earlier release began keeps its columns
+                    with (self.path / name).open(encoding="utf-8") as file:
+                        columns[:] = file.readline().strip().split(",")
+                else:
+                    self._sizes[name] = self._append(name, ",".join(columns) + "\n", sync=False)
             self._summarise()
         except BaseException:
             self._lock.release()
@@ -109,14 +123,19 @@ class RunFolder:
     ) -> None:
         try:
             if error is None:
-                self._export_model()
-                return self._summarise()
+                try:
+                    self._save()
+                    self._export_model()
+                    return self._summarise()
+                except (OSError, KeyboardInterrupt) as late:
+                    error = late
             _log.debug("the run ended early", exc_info=error)
             message = _explain(error)
             self.stop_reason = "failed" if message else "interrupted"
+            for step in (self._roll_back, self._save, self._roll_back, self._export_model):
+                with suppress(OSError):  # on a full disk, what was saved before still stands
+                    step()
             with suppress(OSError):
-                self._roll_back()
-                self._export_model()
                 self._summarise(message)
             if not message:
                 raise KeyboardInterrupt from None
@@ -137,19 +156,19 @@ class RunFolder:
     def add(
         self, record: RoundRecord, devices: Iterable[DeviceRecord], state: checkpoint.State | None
     ) -> None:
-        """Save a round. A plan has no `state`, and since it is never resumed it is not synced."""
-        sizes = {
-            "devices.csv": self._append("devices.csv", map(cells, devices), sync=bool(state)),
-            "rounds.csv": self._append("rounds.csv", [cells(record)], sync=bool(state)),
-        }
-        if state:
-            write_atomically(self.path / checkpoint.NAME, checkpoint.encode(state, sizes))
-        self._sizes, self.saved = sizes, state
+        """Take a round. Rounds that are much quicker than a save are saved several at a time."""
+        records: dict[str, Iterable[Any]] = {"rounds.csv": [record], "devices.csv": devices}
+        rows = {name: csv_text(records[name], self._columns[name]) for name in _TABLES}
+        self._unsaved = [*self._unsaved[0], _Unsaved(record, rows)], state
         self.rounds.append(record)
-        if state:
-            if time.monotonic() > self._export_due:
-                self._export_model()
-            self._summarise()
+        self.totals.add(record)
+        if self._saving.is_due:
+            with self._saving:
+                self._save()
+                self._summarise()
+            if self._exporting.is_due:
+                with self._exporting:
+                    self._export_model()
 
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
         """For each device, (round, offloaded samples) of the saved rounds in which it sent any."""
@@ -158,6 +177,19 @@ class RunFolder:
             if row.sent_bytes:
                 past.setdefault(row.device, []).append((row.round, round(row.delta * row.samples)))
         return past
+
+    def _save(self) -> None:
+        """A plan has no state, and since it is never resumed it is not synced."""
+        rounds, state = self._unsaved
+        if not rounds:
+            return
+        sizes = {
+            name: self._append(name, "".join(one.rows[name] for one in rounds), sync=bool(state))
+            for name in _TABLES
+        }
+        if state:
+            write_atomically(self.path / checkpoint.NAME, checkpoint.encode(state, sizes))
+        self._sizes, self.saved, self._unsaved = sizes, state, ([], None)
 
     def _roll_back(self) -> None:
         """Remove whatever was written after the last checkpoint."""
@@ -170,20 +202,17 @@ class RunFolder:
                     raise InputError(f"cannot resume: {file.name} has lost rows since the run")
                 file.truncate(size)
         self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
+        self.totals, (unsaved, state) = Totals(self.rounds), self._unsaved
+        self._unsaved = [one for one in unsaved if one.record.round > len(self.rounds)], state
 
     def _export_model(self) -> None:
-        """model.pt has the frozen weights too, so it is not rewritten in every round."""
         if self.saved and self._export:
-            started = time.monotonic()
             content = self.saved.model or self._export(self.saved.arrays["weights"])
             write_atomically(self.path / "model.pt", content)
-            self._export_due = time.monotonic() + (time.monotonic() - started) / _EXPORT_SHARE
 
-    def _append(self, name: str, rows: Iterable[Iterable[Any]], *, sync: bool = False) -> int:
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerows(rows)
+    def _append(self, name: str, text: str, *, sync: bool) -> int:
         with (self.path / name).open("ab") as file:
-            file.write(text.getvalue().encode())
+            file.write(text.encode())
             file.flush()
             if sync:
                 os.fsync(file.fileno())
@@ -191,7 +220,27 @@ class RunFolder:
 
     def _summarise(self, error: str | None = None) -> None:
         about = self._about | {"stop_reason": self.stop_reason, "error": error}
-        summarise(self.path, self.rounds, about, self.saved.scores if self.saved else {})
+        scores = self.saved.scores if self.saved else {}
+        write_summary(self.path, about | self.totals.figures() | scores)
+
+
+class _Rationed:
+    """Times the blocks that it is used for, and says when another would stay within a share."""
+
+    def __init__(self, share: float) -> None:
+        self._share = share
+        self._started = self._due = 0.0
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def __enter__(self) -> None:
+        self._started = time.monotonic()
+
+    def __exit__(self, *_: object) -> None:
+        now = time.monotonic()
+        self._due = now + (now - self._started) / self._share
 
 
 def _explain(error: BaseException) -> str | None:

@@ -1,7 +1,7 @@
 """summary.json: why a run stopped, and its totals."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,28 +11,41 @@ from .rows import RoundRecord
 FORMAT = 2  # of the whole run folder
 
 
-def summarise(
-    folder: Path,
-    rounds: Sequence[RoundRecord],
-    about: Mapping[str, object],
-    scores: Mapping[str, object],
-) -> None:
-    last = rounds[-1] if rounds else None
-    summary = {
-        "format": FORMAT,
-        **about,
-        "rounds": len(rounds),
-        "loss": last.loss if last else None,
-        "accuracy": last.accuracy if last else None,
-        "exposure": last.exposure if last else None,
-        "time_s": sum(r.time_s for r in rounds),
-        "wall_s": sum(r.wall_s or 0 for r in rounds) or None,
-        "energy_j": sum(r.energy_j for r in rounds),
-        "worst_budget_use": max((r.worst_budget_use for r in rounds), default=None),
-        "sent_bytes": sum(r.sent_bytes for r in rounds),
-        **scores,
-    }
-    write_atomically(folder / "summary.json", (json.dumps(summary, indent=2) + "\n").encode())
+_SUMMED = ("time_s", "wall_s", "energy_j", "edge_energy_j", "sent_bytes", "upload_bytes")
+
+
+class Totals:
+    """Running sums, so that a round costs the same however many came before it."""
+
+    def __init__(self, rounds: Iterable[RoundRecord] = ()) -> None:
+        self.sums: dict[str, float] = dict.fromkeys(_SUMMED, 0)
+        self._unknown: set[str] = set()  # an earlier release did not record them
+        self._worst_budget_use: float | None = None
+        self._last: RoundRecord | None = None
+        for record in rounds:
+            self.add(record)
+
+    def add(self, record: RoundRecord) -> None:
+        for name in _SUMMED:
+            if (value := getattr(record, name)) is None:
+                self._unknown.add(name)
+            self.sums[name] += value or 0
+        self._worst_budget_use = max(self._worst_budget_use or 0, record.worst_budget_use)
+        self._last = record
+
+    def figures(self) -> dict[str, Any]:
+        last = self._last
+        return {
+            "rounds": last.round if last else 0,
+            **{name: last and getattr(last, name) for name in ("loss", "accuracy", "exposure")},
+            **self.sums | dict.fromkeys(self._unknown),
+            "worst_budget_use": self._worst_budget_use,
+        }
+
+
+def write_summary(folder: Path, content: Mapping[str, object]) -> None:
+    text = json.dumps({"format": FORMAT, **content}, indent=2)
+    write_atomically(folder / "summary.json", f"{text}\n".encode())
 
 
 def read_summary(folder: Path) -> dict[str, Any]:

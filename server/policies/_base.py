@@ -4,6 +4,8 @@ from abc import abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from ...common._array import Array
 from ...common._cost.cell import Cell
 from ...common._cost.terms import Terms
@@ -18,12 +20,15 @@ class History:
     round: int  # counted from 1
     delta: Array  # of each device's last round; NaN before its first
     multiplier: Array  # starts at 0.5
+    last_round: Array | None = None  # in which each device last trained; 0 before its first
+    loss: Array | None = None  # its root mean square loss then; NaN unless a selection needs it
 
 
 class Policy(Section):
     """A policy's fields are its settings: `policy.NAME=VALUE`, checked like any other."""
 
     reuses_samples: ClassVar[bool] = False  # the default of `offload.reuse`
+    needs_epochs: ClassVar[bool] = False  # true refuses `train.steps`
 
     @abstractmethod
     def terms(self, cell: Cell, history: History) -> Terms:
@@ -49,3 +54,10 @@ def proportional(weights: Array) -> Array:
     """Shares of the band that add up to 1, or are all 0 if the weights are."""
     total = weights.sum()
     return weights / total if total > 0 else weights * 0.0
+
+
+def spread(values: Array, chosen: Array, others: float = 0.0) -> Array:
+    """An entry for every device, from `values` for those that the mask `chosen` marks."""
+    full = np.full(len(chosen), others)
+    full[chosen] = values
+    return full

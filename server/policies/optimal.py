@@ -7,12 +7,10 @@ import numpy as np
 from ...common._array import Array
 from ...common._cost.cell import Cell
 from ...common._cost.terms import Terms
-from .._planning.shortest_round import shortest_round, upload_load
-from ._base import History, Policy
+from .._planning.shortest_round import affordable_together, shortest_round
+from ._base import History, Policy, spread
 
 __all__ = ["Optimal"]
-
-_MOST_UPLOAD_LOAD = 0.999  # at 1 the uploads use up every budget, and training never ends
 
 
 class Optimal(Policy):
@@ -21,19 +19,15 @@ class Optimal(Policy):
     reuses_samples: ClassVar[bool] = True
 
     def terms(self, cell: Cell, history: History) -> Terms:
-        # If the devices cannot all pay for their uploads at once, the dearest ones sit out.
-        load = upload_load(cell)
-        cheapest = np.argsort(load, kind="stable")
-        admitted = np.sort(cheapest[np.cumsum(load[cheapest]) < _MOST_UPLOAD_LOAD])
-        if not len(admitted):
+        admitted = affordable_together(cell)
+        if not admitted.any():
             return Terms(0.0, 0.0)
-
         schedule, bound_s = shortest_round(cell.select(admitted))
-        offload_share, upload_share = np.zeros((2, len(cell)))
-        offload_share[admitted] = schedule.offload_share
-        upload_share[admitted] = schedule.upload_share
         return Terms(
-            offload_share, upload_share, deadline_s=schedule.deadline_s, lower_bound_s=bound_s
+            spread(schedule.offload_share, admitted),
+            spread(schedule.upload_share, admitted),
+            deadline_s=schedule.deadline_s,
+            lower_bound_s=bound_s,
         )
 
     def edge_weight(self, kept: Array, offloaded: Array, round_: int) -> float:

@@ -1,5 +1,7 @@
 """The paper's Algorithm 1. docs/model.md lists the repairs."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ...common._array import Array
@@ -19,6 +21,8 @@ _MULTIPLIER_CAP = 0.95
 
 class Paper(Policy):
     """The server divides the band, and each device gives its best response."""
+
+    needs_epochs: ClassVar[bool] = True  # its equations assume that offloading saves a device work
 
     def terms(self, cell: Cell, history: History) -> Terms:
         # Line 3: a device's first delta and gamma are random.

@@ -7,10 +7,10 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from ...client._hardware.calibration import Calibration, read_calibration
 from ...client._hardware.clock import Cpufreq
 from ...client._hardware.metering import metered
-from ...client._hardware.meters import METERS, Meter, MeterName, NoMeterError
+from ...client._hardware.meters import METERS, Meter, NoMeterError
+from ...common._cost.calibration import Calibration, MeterName, read_calibration
 from ...common._data.align import aligned
 from ...common._data.describe import describe
 from ...common._data.load import training_set

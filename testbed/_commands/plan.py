@@ -9,10 +9,12 @@ import numpy as np
 from ...client._decision import decide
 from ...client._offload import exposure
 from ...common._cost.profile import Hardware, Profile
+from ...common._cost.terms import why_no_energy
+from ...common._settings.schema import Config, DeviceRow
 from ...server._records import console
 from ...server._records.accounting import mark_stragglers
 from ...server._records.allocation import Allocation, Outcome
-from ...server._records.member import Member
+from ...server._records.member import Member, Members
 from ...server._records.run_folder import RunFolder
 from ...server._scheduler import Scheduler
 from ...server._setup import Setup
@@ -20,9 +22,8 @@ from ...server._stopping import stop_reason
 from .arguments import Request
 from .cells import run_each
 
-PAPER_SAMPLE_BYTES = 785
-PAPER_MODEL_BYTES = 31_400
-PAPER_SAMPLES = 1200
+_PAPER = {"sample_bytes": 785, "model_bytes": 31_400, "statistics_bytes": 0, "model_tensors": 2}
+_PAPER_SAMPLES = 1200
 
 _log = logging.getLogger(__name__)
 
@@ -32,42 +33,80 @@ def main(requests: list[Request], multirun: bool) -> None:
 
 
 def plan(setup: Setup, out: Path) -> None:
-    config = setup.with_sizes(PAPER_SAMPLE_BYTES, PAPER_MODEL_BYTES).config
-    scheduler = Scheduler(config, setup.policy, setup.channel)
-    exposed = {}
-    if any(row.samples is None for row in setup.rows):
-        _log.warning("a plan reads no data, so it assumes cell.samples=%d", PAPER_SAMPLES)
-    for index, row in enumerate(setup.rows):
-        samples = PAPER_SAMPLES if row.samples is None else row.samples
-        exposed[row.name] = np.zeros(samples, dtype=bool)
-        cap = exposure.max_offload(samples, config.offload.max_exposure)
-        hardware = Hardware.emulated(config, row)
-        profile = Profile(hardware=hardware, samples=samples, max_offload=cap, exposed=0)
-        scheduler.members[row.name] = Member(index, row, profile)
+    _note_assumptions(setup)
+    setup = setup.with_sizes(**_PAPER)
+    config, scheduler = setup.config, Scheduler(setup)
+    devices = _Devices(config, setup.rows, scheduler.members)
+    with RunFolder(out, "plan") as folder, console.progress(config.rounds) as show:
+        folder.describe(config)
+        while not (reason := stop_reason(folder, config)):
+            allocation = scheduler.allocate(scheduler.select(len(folder.rounds) + 1))
+            outcomes = mark_stragglers(allocation, list(devices.answer(allocation)))
+            record = scheduler.close_round(allocation, outcomes)
+            folder.add(record, allocation.records.values(), state=None)
+            show(record)
+        folder.stop_reason = reason
 
-    def expose(name: str, round_: int, count: int) -> None:
-        member, mask, reuse = scheduler.members[name], exposed[name], bool(config.offload.reuse)
-        cap = member.profile.max_offload
-        mask[exposure.choose(mask, count, cap, config.seed, name, round_, reuse)] = True
-        member.profile = member.profile.model_copy(update={"exposed": int(np.count_nonzero(mask))})
 
-    def answers(asked: Allocation) -> Iterator[Outcome]:
-        decision = decide(asked.cell, asked.terms, config.train.steps_follow_gamma)
-        for i, name in enumerate(asked.cell.names):
-            if asked.dropped[i]:
+class _Devices:
+    """All devices at once. They decide, and keep count of their exposure and their battery."""
+
+    def __init__(self, config: Config, rows: list[DeviceRow], members: Members) -> None:
+        self._config = config
+        self._members = members
+        self._exposed = {}
+        for index, row in enumerate(rows):
+            samples = _PAPER_SAMPLES if row.samples is None else row.samples
+            self._exposed[row.name] = np.zeros(samples, dtype=bool)
+            profile = Profile(
+                hardware=Hardware.emulated(config, row),
+                samples=samples,
+                max_offload=exposure.max_offload(samples, config.offload.max_exposure),
+                exposed=0,
+                battery_j=row.battery_j,
+            )
+            members[row.name] = Member(index, row, profile)
+
+    def answer(self, allocation: Allocation) -> Iterator[Outcome]:
+        cell = allocation.cell
+        decision = decide(cell, allocation.terms, self._config.train.steps_follow_gamma)
+        reasons = why_no_energy(cell).tolist()
+        for i, name in enumerate(cell.names):
+            if allocation.dropped[i]:
                 yield Outcome("dropped")
             elif not decision.takes_part[i]:
-                yield Outcome("no_energy")
+                yield Outcome(reasons[i])
             else:
-                expose(name, asked.round, count := int(decision.offloaded[i]))
-                gamma, skipped = float(decision.gamma[i]), int(decision.skipped[i])
+                count, skipped = decision.offloaded.item(i), decision.skipped.item(i)
+                self._spend(name, allocation.round, count, decision.energy_j.item(i))
+                gamma = decision.gamma.item(i)
                 yield Outcome("ok", offloaded=count, gamma=gamma, delivered=True, skipped=skipped)
 
-    with RunFolder(out, "plan") as folder:
-        folder.describe(config)
-        while not (reason := stop_reason(folder.rounds, config)):
-            asked = scheduler.allocate(scheduler.select(len(folder.rounds) + 1))
-            record = scheduler.close_round(asked, mark_stragglers(asked, list(answers(asked))))
-            folder.add(record, asked.records.values(), state=None)
-            console.say(console.round_line(record, config.rounds))
-        folder.stop_reason = reason
+    def _spend(self, name: str, round_: int, offloaded: int, energy_j: float) -> None:
+        profile, mask, config = self._members[name].profile, self._exposed[name], self._config
+        cap, reuse = profile.max_offload, bool(config.offload.reuse)
+        mask[exposure.choose(mask, offloaded, cap, config.seed, name, round_, reuse)] = True
+        left_j = None if profile.battery_j is None else max(profile.battery_j - energy_j, 0.0)
+        news = {"exposed": int(np.count_nonzero(mask)), "battery_j": left_j}
+        self._members.change(name, profile=profile.model_copy(update=news))
+
+
+def _note_assumptions(setup: Setup) -> None:
+    config, cost = setup.config, setup.config.cost
+    assumptions = {
+        f"each device has {_PAPER_SAMPLES} samples (cell.samples)": None
+        in (r.samples for r in setup.rows),
+        "the model is the logistic one (cost.model_work; a run's config.yaml has it)": (
+            cost.work_follows_model and cost.model_work is None
+        ),
+        "the model has two tensors (cost.model_tensors; a run's config.yaml has it)": (
+            config.compression.name == "quantize" and cost.model_tensors is None
+        ),
+        "all devices have the same loss": setup.selection.needs_loss,
+        "stop.accuracy is never reached": config.stop.accuracy,
+    }
+    for assumption, applies in assumptions.items():
+        if applies:
+            _log.warning(
+                "a plan reads no data and trains no model, so it assumes that %s", assumption
+            )

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...common._array import Array
-from ...server._records.rows import DeviceRecord, RoundRecord
+from ...server._records.rows import RoundRecord
 from .runs import Run
 from .style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, label, line_style
 
@@ -72,7 +72,7 @@ def over_rounds(
     """A line for each device or, for many, their median and range."""
 
     def draw(axes: Axes) -> None:
-        rounds = run.by_round("round")
+        rounds = run.shown_rounds
         if len(run.names) <= _MOST_LINES:
             series = [(_short(name), rounds, table[:, i]) for i, name in enumerate(run.names)]
             lines("Round", y_name, series, from_zero=False)(axes)
@@ -90,34 +90,36 @@ def over_rounds(
     return draw
 
 
-def timeline(record: RoundRecord, rows: Sequence[DeviceRecord]) -> Callable[[Axes], None]:
+def timeline(run: Run, record: RoundRecord, rows: Array, lead_s: float) -> Callable[[Axes], None]:
     """`rows` are the devices to show. Offloading runs beside training, so it has a thin bar."""
 
     def draw(axes: Axes) -> None:
         y = np.arange(len(rows))
-        train, upload, offload = np.array(
-            [[r.train_s, r.upload_s, r.offload_s] for r in rows], dtype=float
-        ).T
-        edge_from = float(offload.max())
+        train, upload, offload = (
+            run.devices[c][rows] for c in ("train_s", "upload_s", "offload_s")
+        )
+        edge_from = lead_s + float(offload.max())
         axes.barh([*y, len(rows)], record.time_s, 0.8, color=_IDLE, label="idle")
-        axes.barh(y, train, 0.8, color=BLUE, label="local training")
-        axes.barh(y, upload, 0.8, left=train, color=PINK, label="upload")
-        axes.barh(y + 0.2, offload, 0.4, color=ORANGE, label="offload")
+        if lead_s:
+            axes.barh([*y, len(rows)], lead_s, 0.8, color=GREY, label="latency, download")
+        axes.barh(y, train, 0.8, left=lead_s, color=BLUE, label="local training")
+        axes.barh(y, upload, 0.8, left=lead_s + train, color=PINK, label="upload")
+        axes.barh(y + 0.2, offload, 0.4, left=lead_s, color=ORANGE, label="offload")
         axes.barh(
             len(rows), record.edge_train_s, 0.8, left=edge_from, color=GREEN, label="edge training"
         )
         label(axes, "Modelled time (s)", "")
-        _name_rows(axes, [*(row.device for row in rows), "edge server"])
+        _name_rows(axes, [*map(run.devices.name, rows), "edge server"])
 
     return draw
 
 
 def energy_by_device(run: Run) -> Callable[[Axes], None]:
     def draw(axes: Axes) -> None:
-        spent = run.by_device("energy_j")
-        took_part = ~np.isnan(spent).all(0)
-        spent, budget = spent[:, took_part], np.nanmax(run.by_device("budget_j")[:, took_part], 0)
-        mean, most = np.nanmean(spent, 0), np.nanmax(spent, 0)
+        rows = run.devices
+        took_part = ~np.isnan(rows.most("energy_j"))
+        mean, most = rows.mean("energy_j")[took_part], rows.most("energy_j")[took_part]
+        budget = rows.most("budget_j")[took_part]
         if len(budget) <= MOST_BARS:
             y = np.arange(len(budget))
             axes.barh(y, most, 0.7, color=SKY, label="highest round")

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ...common._array import Array
 from ...server._records.console import OVER_BUDGET
-from ...server._records.rows import COUNTED, DeviceRecord, RoundRecord
+from ...server._records.rows import COUNTED, RoundRecord
 from ...server._records.scores import majority_warning
 from .runs import Run
 
@@ -45,13 +46,13 @@ def answers(run: Run) -> list[Answer]:
     wall = "nothing was timed"
     if summary["wall_s"]:
         wall = f"measured wall time: {figure(summary['wall_s'])} s"
-    metered = [row for row in run.devices if row.measured_energy_j is not None]
-    measured = "no meter measured it"
-    if metered:
-        joules = figure(sum(row.measured_energy_j or 0 for row in metered))
-        devices = len({row.device for row in metered})
-        measured = f"measured: {joules} J, on {devices} of {len(run.names)} devices"
-    most = max(row.exposure for row in run.devices)
+    rows, measured = run.devices, "no meter measured it"
+    if (metered := ~np.isnan(rows["measured_energy_j"])).any():
+        joules, devices = rows["measured_energy_j"][metered].sum(), len(set(rows.device[metered]))
+        measured = f"measured: {figure(joules)} J, on {devices} of {len(run.names)} devices"
+    if edge_j := summary.get("edge_energy_j"):
+        measured = f"of the devices; the edge took {figure(edge_j)} J more; {measured}"
+    most = rows["exposure"].max(initial=0)
     return [
         accuracy,
         Answer("Modelled time", f"{figure(summary['time_s'])} s", wall),
@@ -89,84 +90,93 @@ def compared(run: Run, target: float | None) -> list[Answer]:
 
 
 def _budgets(run: Run) -> Answer:
-    def use(row: DeviceRecord) -> float:
-        return max(row.energy_j or 0, row.measured_energy_j or 0) / (row.budget_j or 1)
-
-    worst = max(run.devices, key=use)
-    kind = "measured" if (worst.measured_energy_j or 0) > (worst.energy_j or 0) else "modelled"
-    over = [row for row in run.devices if use(row) > OVER_BUDGET]
-    if not over:
-        return Answer("Budgets", "Kept", f"no device spent over {use(worst):.1%} ({kind})")
+    rows = run.devices
+    modelled_j, measured_j = (np.nan_to_num(rows[c]) for c in ("energy_j", "measured_energy_j"))
+    use = np.maximum(modelled_j, measured_j) / np.where(rows["budget_j"], rows["budget_j"], 1)
+    worst = use.argmax()
+    kind = "measured" if measured_j[worst] > modelled_j[worst] else "modelled"
+    if not (over := use > OVER_BUDGET).any():
+        return Answer("Budgets", "Kept", f"no device spent over {use[worst]:.1%} ({kind})")
     cure = "" if run.settings["policy"] == "optimal" else ". policy=optimal plans within them"
     return Answer(
         "Budgets",
         "Broken",
-        f"by {len({row.device for row in over})} of {len(run.names)} devices, last in round "
-        f"{over[-1].round}; up to {use(worst):.0%} ({kind}){cure}",
+        f"by {len(set(rows.device[over]))} of {len(run.names)} devices, last in round "
+        f"{rows.round[over][-1]}; up to {use[worst]:.0%} ({kind}){cure}",
         is_bad=True,
     )
 
 
-def last_worked_round(run: Run) -> tuple[RoundRecord, list[DeviceRecord]] | None:
-    """The last round in which any device trained, and those devices, slowest first."""
-    number = max((row.round for row in run.devices if row.gamma is not None), default=None)
-    if number is None:
+def last_worked_round(run: Run) -> tuple[RoundRecord, Array] | None:
+    """The last round in which any device trained, and those devices' rows, slowest first."""
+    rows = run.devices
+    if not rows.trained.any():
         return None
-    rows = [row for row in run.devices if row.round == number and row.gamma is not None]
-    return run.rounds[number - 1], sorted(rows, key=lambda row: -(row.time_s or 0))
+    number = rows.round[rows.trained][-1]
+    worked = np.flatnonzero(rows.trained & (rows.round == number))
+    return run.rounds[number - 1], worked[np.argsort(-rows["time_s"][worked], kind="stable")]
 
 
-def who_held_it_up(record: RoundRecord, rows: list[DeviceRecord]) -> str:
-    end_s = (record.time_s - record.overhead_s) * (1 - 1e-4)
+def lead_s(run: Run, record: RoundRecord) -> float:
+    """The latency and the broadcast, after which the devices start."""
+    return float(run.settings.get("cost.latency_s", 0)) + (record.download_s or 0)
+
+
+def who_held_it_up(run: Run, record: RoundRecord, worked: Array) -> str:
+    rows, end_s = (
+        run.devices,
+        (record.time_s - record.overhead_s - lead_s(run, record)) * (1 - 1e-4),
+    )
     if record.waited_for_deadline:
         return f"The server waited until the deadline ({record.left_out})."
-    last = [row.device for row in rows if (row.time_s or 0) >= end_s]
+    last = worked[rows["time_s"][worked] >= end_s]
     if len(last) == 1:
-        return f"{last[0]} held it up, with its training and upload."
-    if last:
-        return f"{len(last)} of {len(rows)} devices finished last, together."
-    sender = max(rows, key=lambda row: row.offload_s or 0)
-    waited = f", after waiting for the offload of {sender.device}" if sender.offload_s else ""
-    return f"The edge server's training held it up{waited}."
+        return f"{rows.name(last[0])} held it up, with its training and upload."
+    if len(last):
+        return f"{len(last)} of {len(worked)} devices finished last, together."
+    sender = worked[rows["offload_s"][worked].argmax()]
+    waited = f", after waiting for the offload of {rows.name(sender)}"
+    return f"The edge server's training held it up{waited if rows['offload_s'][sender] else ''}."
 
 
 def faults(run: Run) -> list[list[str]]:
     """One row for each device and status other than ok."""
-    found: defaultdict[tuple[str, str], list[DeviceRecord]] = defaultdict(list)
-    for row in run.devices:
-        if row.status != "ok":
-            found[row.device, row.status].append(row)
+    rows, found = run.devices, defaultdict[tuple[str, str], list[int]](list)
+    for row in np.flatnonzero(rows.status != "ok").tolist():
+        found[rows.name(row), rows.status[row]].append(row)
 
-    def rounds(rows: list[DeviceRecord]) -> str:
-        more = f" and {len(rows) - 8} more" if len(rows) > 8 else ""
-        return ", ".join(str(row.round) for row in rows[:8]) + more
+    def rounds(own: list[int]) -> str:
+        more = f" and {len(own) - 8} more" if len(own) > 8 else ""
+        return ", ".join(map(str, rows.round[own[:8]])) + more
 
     return [
-        [name, status, rounds(rows), rows[-1].note or ""]
-        for (name, status), rows in sorted(found.items(), key=lambda item: -len(item[1]))
+        [name, status, rounds(own), rows.note[own[-1]]]
+        for (name, status), own in sorted(found.items(), key=lambda item: -len(item[1]))
     ]
 
 
+def batteries(run: Run) -> list[list[str]]:
+    """Who ran out, in which round, and after how much modelled time; the first to do so first."""
+    rows, starts_s = run.devices, np.append(0, run.by_round("time_s").cumsum())
+    empty = np.flatnonzero(rows.status == "empty_battery")
+    firsts = np.sort(empty[np.unique(rows.device[empty], return_index=True)[1]])
+    return [[rows.name(i), str(rows.round[i]), figure(starts_s[rows.round[i] - 1])] for i in firsts]
+
+
 def device_table(run: Run) -> list[list[str]]:
-    rows_of: defaultdict[str, list[DeviceRecord]] = defaultdict(list)
-    for row in run.devices:
-        rows_of[row.device].append(row)
+    def shown(value: float) -> str:
+        return "" if math.isnan(value) else figure(value)
 
-    def mean(values: list[float | None]) -> str:
-        known = [value for value in values if value]
-        return figure(float(np.mean(known))) if known else ""
-
+    rows = run.devices
+    counted = np.bincount(rows.device[np.isin(rows.status, COUNTED)], minlength=len(run.names))
+    joules = [rows.most("budget_j"), rows.mean("energy_j"), rows.mean("measured_energy_j")]
+    joules[0] = np.where(np.isnan(joules[0]), rows.last("budget_j"), joules[0])
+    columns = zip(
+        run.names, rows.last("samples"), counted, rows.last("exposure"), *joules, strict=True
+    )
     return [
-        [
-            name,
-            str(rows[-1].samples),
-            str(sum(row.status in COUNTED for row in rows)),
-            figure(rows[-1].budget_j),
-            mean([row.energy_j for row in rows]),
-            mean([row.measured_energy_j for row in rows]),
-            f"{rows[-1].exposure:.1%}",
-        ]
-        for name, rows in sorted(rows_of.items())
+        [name, f"{samples:.0f}", str(rounds), *map(shown, figures), f"{exposure:.1%}"]
+        for name, samples, rounds, exposure, *figures in columns
     ]
 
 

@@ -13,6 +13,7 @@ from ...common._array import Array
 from ...common._errors import InputError
 from ...common._files import write_atomically
 from ...common._settings.schema import user_path
+from ...server._records.console import REASONS
 from ...server._records.scores import majority_warning
 from . import findings
 from .charts import MOST_BARS, Chart, chart, energy_by_device, lines, over_rounds, timeline
@@ -52,11 +53,12 @@ def render(runs: list[Run], *, live: bool = False) -> str:
 
 def _one(run: Run) -> dict[str, Any]:
     summary = run.summary
+    devices = max(len(run.names) if run.rounds else 0, int(run.settings["cell.devices"]))
     about = {
         "title": run.path.absolute().name,
         "subtitle": f"mecfl {summary['command']} with policy {run.settings['policy']}: "
-        f"{len(run.names)} devices, {len(run.rounds)} rounds, "
-        + {"rounds": "finished"}.get(summary["stop_reason"], summary["stop_reason"]),
+        f"{devices} devices, {len(run.rounds)} rounds, "
+        + (REASONS | {"rounds": "finished"}).get(summary["stop_reason"], summary["stop_reason"]),
         "error": summary["error"],
         "settings": run.settings,
     }
@@ -72,6 +74,7 @@ def _one(run: Run) -> dict[str, Any]:
         "warning": majority_warning(summary),
         "recall": findings.recall_table(run),
         "confusion": findings.confusion(run),
+        "batteries": findings.batteries(run),
         "faults": findings.faults(run),
         "devices": findings.device_table(run),
     }
@@ -102,15 +105,18 @@ def _time_and_energy(run: Run) -> list[Chart]:
     charts = [chart("Round time", "", lines("Round", "Time (s)", known))]
     if worked := findings.last_worked_round(run):
         record, rows = worked
-        note = findings.who_held_it_up(record, rows)
+        note = findings.who_held_it_up(run, record, rows)
         if len(rows) > MOST_BARS:
             slow = MOST_BARS - 1
             note += f" Shown: the {slow} slowest devices, and the longest offload of the rest."
-            rows = [*rows[:slow], max(rows[slow:], key=lambda r: r.offload_s or 0)]
+            rows = np.append(
+                rows[:slow], rows[slow + run.devices["offload_s"][rows[slow:]].argmax()]
+            )
+        bars = timeline(run, record, rows, findings.lead_s(run, record))
         budget_j = run.by_device("budget_j")
         left = 0.23 if len(run.names) <= MOST_BARS else 0.16
         charts = [
-            chart(f"Timeline of round {record.round}", note, timeline(record, rows), left=0.23),
+            chart(f"Timeline of round {record.round}", note, bars, left=0.23),
             *charts,
             chart("Each device's energy and budget", "", energy_by_device(run), left),
         ]
@@ -118,6 +124,8 @@ def _time_and_energy(run: Run) -> list[Chart]:
             if not np.isnan(use := 100 * run.by_device(column) / budget_j).all():
                 draw = over_rounds(run, f"{kind} (% of budget)", use, limit=100)
                 charts.append(chart(f"{kind} energy over the rounds", "", draw))
+    if not np.isnan(left_j := run.by_device("battery_j", active=False)).all():
+        charts.append(chart("Batteries", "", over_rounds(run, "Modelled energy left (J)", left_j)))
     return charts
 
 

@@ -1,9 +1,11 @@
 """Run folders, read back."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice, takewhile
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,8 +15,11 @@ import yaml
 from ...common._array import Array
 from ...common._errors import InputError
 from ...common._settings.keys import flat
-from ...server._records.rows import DeviceRecord, RoundRecord, read_records
+from ...server._records.rows import RoundRecord, read_records
 from ...server._records.summary import FORMAT, read_summary
+from .device_table import DeviceTable
+
+MOST_ROUNDS = 250  # that a chart of every device shows
 
 
 @dataclass(frozen=True)
@@ -23,41 +28,53 @@ class Run:
     summary: dict[str, Any]
     settings: dict[str, str]
     rounds: list[RoundRecord]
-    devices: list[DeviceRecord]
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """As far as its summary vouches for it, so it may still be running."""
-        try:
+        """Only the rounds that its summary counts are read, so it may still be running."""
+        with _readable(path):
             summary = read_summary(path)
             if summary["format"] > FORMAT:
                 raise InputError(f"{path} is of a newer mecfl; upgrade")
-            done = summary["rounds"]
-            rounds = list(islice(read_records(path / "rounds.csv", RoundRecord), done))
-            rows = read_records(path / "devices.csv", DeviceRecord)
-            devices = list(takewhile(lambda row: row.round <= done, rows))
+            rounds = list(islice(read_records(path / "rounds.csv", RoundRecord), summary["rounds"]))
             saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
-            settings = dict(_as_typed(key, value) for key, value in flat(saved))
-        except (OSError, KeyError, TypeError, ValueError, AttributeError, yaml.YAMLError) as error:
-            raise InputError(f"{path} is not a run folder as mecfl wrote it ({error})") from None
-        return cls(path, summary, settings, rounds, devices)
+            saved.pop("search", None)
+            return cls(path, summary, dict(_as_typed(*setting) for setting in flat(saved)), rounds)
 
     @cached_property
+    def devices(self) -> DeviceTable:
+        with _readable(self.path):
+            return DeviceTable(self.path / "devices.csv", len(self.rounds))
+
+    @property
     def names(self) -> list[str]:
-        return sorted({row.device for row in self.devices})
+        return self.devices.names
+
+    @cached_property
+    def shown_rounds(self) -> Array:
+        """All rounds, or evenly spaced ones of a long run."""
+        count = len(self.rounds)
+        return np.unique(np.linspace(1, count, min(count, MOST_ROUNDS)).round().astype(int))
 
     def by_round(self, column: str) -> Array:
         """NaN where the cell is empty."""
         return np.array([getattr(row, column) for row in self.rounds], dtype=float)
 
     def by_device(self, column: str, *, active: bool = True) -> Array:
-        """Rounds down, `names` across. With `active`, NaN unless the device reported training."""
-        across = {name: index for index, name in enumerate(self.names)}
-        table = np.full((len(self.rounds), len(across)), np.nan)
-        for row in self.devices:
-            if row.gamma is not None or not active:
-                table[row.round - 1, across[row.device]] = getattr(row, column)
+        """`shown_rounds` down, `names` across. With `active`, NaN unless the device trained."""
+        rows, shown = self.devices, self.shown_rounds
+        taken = np.isin(rows.round, shown) & (rows.trained if active else True)
+        table = np.full((len(shown), len(self.names)), np.nan)
+        table[np.searchsorted(shown, rows.round[taken]), rows.device[taken]] = rows[column][taken]
         return table
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, KeyError, TypeError, ValueError, AttributeError, yaml.YAMLError) as error:
+        raise InputError(f"{path} is not a run folder as mecfl wrote it ({error})") from None
 
 
 def find_runs(path: Path) -> list[Path]:
@@ -74,8 +91,8 @@ def find_runs(path: Path) -> list[Path]:
 
 def _as_typed(key: str, value: Any) -> tuple[str, str]:
     """A setting as one would write it after the command."""
-    if key == "policy._target_":
-        return "policy", value.split(".")[-2] if value.startswith("mecfl.") else value
+    if key in ("policy._target_", "selection._target_", "aggregation._target_"):
+        return key.partition(".")[0], value.split(".")[-2] if value.startswith("mecfl.") else value
     text = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     if isinstance(value, float) and float(f"{value:g}") == value:
         text = f"{value:g}"

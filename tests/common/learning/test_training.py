@@ -44,10 +44,52 @@ class Net(nn.Linear):
 def test_a_step_equals_one_of_torchs_own_optimizer(model, loss):
     x, y = torch.linspace(-2, 3, 30).reshape(5, 6).sin(), torch.tensor([0, 3, 3, 1, 2])
     ours, theirs = copy.deepcopy(model), copy.deepcopy(model)
-    stepper(ours, loss, 4)(x, y, 0.7)
+    train = TrainConfig(lr=1, batch_size=5, epochs=1, loss=loss)
+    stepper(ours, list(ours.parameters()), train, 4)(x, y, 0.7)
     LOSSES[loss](theirs(x), y).backward()
     torch.optim.SGD(theirs.parameters(), 0.7).step()
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("settings", "optimizer"),
+    [
+        ({"momentum": 0.9}, lambda p: torch.optim.SGD(p, 0.1, momentum=0.9)),
+        (
+            {"momentum": 0.5, "weight_decay": 0.2},
+            lambda p: torch.optim.SGD(p, 0.1, 0.5, weight_decay=0.2),
+        ),
+        (
+            {"optimizer": "adam", "weight_decay": 0.2},
+            lambda p: torch.optim.Adam(p, 0.1, weight_decay=0.2),
+        ),
+        ({"prox_mu": 2, "momentum": 0.5}, lambda p: torch.optim.SGD(p, 0.1, 0.5)),
+    ],
+)
+def test_local_optimisers_equal_torchs_own(settings, optimizer):
+    x, y = torch.linspace(-2, 3, 30).reshape(5, 6).sin(), torch.tensor([0, 3, 3, 1, 2])
+    start = Logistic(6, 4)
+    ours, theirs = copy.deepcopy(start), copy.deepcopy(start)
+    train = TrainConfig(lr=1, batch_size=5, epochs=1, loss="cross_entropy", **settings)
+    step, torchs = stepper(ours, list(ours.parameters()), train, 4), optimizer(theirs.parameters())
+    for _ in range(6):
+        step(x, y, 0.1)
+        torchs.zero_grad()
+        pairs = zip(theirs.parameters(), start.parameters(), strict=True)
+        distance = sum(((a - b.detach()) ** 2).sum() for a, b in pairs)
+        (nn.functional.cross_entropy(theirs(x), y) + train.prox_mu / 2 * distance).backward()
+        torchs.step()
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+
+
+def test_with_steps_a_device_goes_on_through_its_samples(mecfl, monkeypatch):
+    seen, fit = [], Learner.fit
+    monkeypatch.setattr(Learner, "fit", lambda *a, **k: seen.extend(k["order"]) or fit(*a, **k))
+    line = "run policy=fedavg cell.devices=1 cell.samples=20 train.steps=3 train.batch_size=4"
+    run = mecfl(line, "rounds=5", "stop.epsilon=null")
+    assert run.column("processed") == [12] * 5
+    assert [sorted(seen[start : start + 20]) for start in (0, 20, 40)] == [list(range(20))] * 3
+    assert seen[:20] != seen[20:40]
 
 
 def first_weights():

@@ -1,7 +1,8 @@
 import shutil
 from pathlib import Path
 
-from mecfl.common._settings import clashes
+import pytest
+
 from mecfl.common._settings.keys import CONF
 
 
@@ -10,12 +11,14 @@ def write_own_cell(name):
     Path(f"mine/cell/{name}.yaml").write_text("devices: 2\n")
 
 
-def test_a_users_file_wins_over_a_name_that_came_later(mecfl, monkeypatch):
-    monkeypatch.setitem(clashes._FIRST_RELEASE, "cell", "demo paper")
-    write_own_cell("listed")
-    run = mecfl("plan --config-dir mine cell=listed rounds=1")
+@pytest.mark.parametrize("choice", ["experiment=own", "experiment=benchmark", "+method=fedavg"])
+def test_a_users_file_wins_over_a_name_that_came_later(mecfl, choice):
+    name = choice.lstrip("+").replace("=", "/") + ".yaml"
+    Path("mine", name).parent.mkdir(parents=True)
+    Path("mine", name).write_text("# @package _global_\ncell:\n  devices: 2\n")
+    run = mecfl("plan --config-dir mine rounds=1", choice)
     assert run.column("device") == ["d00", "d01"]
-    assert run.err.count("listed.yaml is used in place of the built-in cell/listed.yaml") == 1
+    assert run.err.count(f"is used in place of the built-in {name}") == 1
 
 
 def test_a_clash_with_a_first_name_is_reported_once_and_changes_nothing(mecfl):

@@ -1,13 +1,16 @@
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 
 from mecfl.common._cost.profile import Hardware, Profile
+from mecfl.common._learning.compression import Codec
 from mecfl.common._protocol import messages
 from mecfl.common._protocol.messages import Instruction, Report
 from mecfl.common._protocol.offload_pb2 import Header
+from mecfl.common._settings.schema import CompressionConfig
 from mecfl.server._devices.replies import read_reply
 from mecfl.server._edge.intake import Ticket
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
@@ -16,13 +19,20 @@ HARDWARE = Hardware(cpu_hz=1e9, budget_j=5, tx_power_w=0.2, cycles_per_byte=10, 
 PROFILE = Profile(hardware=HARDWARE, samples=100, max_offload=50, exposed=20)
 REPORT = Report(round=3, status="ok", offloaded=10, gamma=0.5, profile=PROFILE)
 WEIGHTS = np.ones(4, dtype=np.float32)
+CODEC = Codec(CompressionConfig(), [4], [True])
 
 
 def read(content, delivered=True):
     InProcessGrid(1, paced=False)  # Flower makes no message outside a run
     ticket = Ticket("pi", 50, "secret", Header(offloaded=10, sent=10, exposed=30), delivered)
     reply = content and Message(content, 1, "train")
-    return read_reply(reply, Instruction.model_construct(round=3), ticket, PROFILE, 4)
+    return read_reply(
+        reply,
+        Instruction.model_construct(round=3),
+        ticket,
+        PROFILE,
+        partial(CODEC.decode, start=WEIGHTS),
+    )
 
 
 def changed(weights=WEIGHTS, **changes):
@@ -43,10 +53,9 @@ def test_statuses_of_honest_devices():
         (changed(weights=WEIGHTS * np.nan), "NaN or infinite"),
         (changed(weights=WEIGHTS * np.inf), "NaN or infinite"),
         (changed(weights=WEIGHTS * 1e30), "above 1e8"),
-        (changed(weights=WEIGHTS[:3]), "not 4 float32"),
-        (changed(weights=WEIGHTS.reshape(2, 2)), "not 4 float32"),
-        (changed(weights=WEIGHTS.astype(np.int32)), "not 4 float32"),
-        (changed(weights=None), "no weights"),
+        (changed(weights=WEIGHTS[:3]), "12 bytes, and not 16"),
+        (changed(weights=None), "0 bytes, and not 16"),
+        (changed(skipped=91), "skips more samples"),
         (changed(round=2), "round 2, not 3"),
         (changed(offloaded=51), "more than it may"),
         (changed(offloaded=9), "differ in their counts"),
@@ -73,14 +82,14 @@ def test_fuzzed_replies_are_refused_or_valid():
         content, report = changed(), REPORT.model_dump()
         part = [report, report["profile"], report["profile"]["hardware"]][draw.integers(3)]
         part[draw.choice([*part, "extra"])] = junk[draw.integers(len(junk))]
-        data = bytearray(content["weights"]["weights"].data)
+        data = bytearray(content["weights"]["bytes"].data)
         data[draw.integers(len(data))] = draw.integers(256)
         match draw.integers(5):
             case 0 | 1:
                 content["mecfl"]["Report"] = json.dumps(report)[: draw.choice([10**4, 10**4, 40])]
             case 2:
                 content["weights"] = ArrayRecord(
-                    {"weights": Array("object", (9**9,), "pickle", bytes(data))}
+                    {"bytes": Array("object", (9**9,), "pickle", bytes(data))}
                 )
             case 3:
                 content[draw.choice(["mecfl", "weights"])] = MetricRecord({"Report": 1})

@@ -6,14 +6,14 @@ from slsqp import dear_radio, solve
 from mecfl.client._decision import decide
 from mecfl.common._cost import equations as cost
 from mecfl.common._cost.terms import starting_point
-from mecfl.server._scheduler import _checked
+from mecfl.server._checks import checked_terms
 from mecfl.server.policies import History
 from mecfl.server.policies.optimal import Optimal
 
 
 def round_s(cell, offloaded, gamma, offload_share, upload_share, skipped=0):
     return cost.round_s(
-        cost.train_s(cell, offloaded + skipped, gamma) + cost.upload_s(cell, upload_share),
+        cost.train_s(cell, offloaded, gamma, skipped) + cost.upload_s(cell, upload_share),
         cost.offload_s(cell, offloaded, offload_share),
         offloaded.sum() * cell.edge_s_per_sample,
     )
@@ -24,11 +24,11 @@ def play(cell):
     given = Optimal().terms(
         cell, History(0, 1, np.full(len(cell), np.nan), np.full(len(cell), 0.5))
     )
-    terms = _checked(given, len(cell), "Optimal")
+    terms = checked_terms(given, len(cell), "Optimal")
     cell, terms = cell.select(terms.upload_share > 0), terms.select(terms.upload_share > 0)
     decision = decide(cell, terms)
     offloaded, gamma = decision.offloaded, decision.gamma
-    energy_j = cost.train_j(cell, offloaded + decision.skipped, gamma)
+    energy_j = cost.train_j(cell, offloaded, gamma, decision.skipped)
     energy_j += cost.radio_j(cell, offloaded, terms.offload_share, terms.upload_share)
     shares = terms.offload_share, terms.upload_share
     time_s = round_s(cell, offloaded, gamma, *shares, decision.skipped)
@@ -52,7 +52,9 @@ def test_the_plan_matches_an_independent_solver(seed):
         rate_bps=spread(draw, 2e7, 2e8, n),
         cpu_hz=spread(draw, 6e8, 3e9, n),
         budget_j=spread(draw, 60, 600, n),
-        cycles_per_sample=spread(draw, 2e5, 2e6),
+        cycles_per_sample=spread(draw, 2e5, 2e6, n if seed % 2 else None),
+        capacitance=spread(draw, 3e-27, 3e-26, n) if seed % 2 else 1e-26,
+        tx_power_w=spread(draw, 0.05, 1, n) if seed % 2 else 0.2,
         model_bytes=int(spread(draw, 1e4, 2e7)),
         edge_s_per_sample=spread(draw, 5e-5, 1e-3),
     )

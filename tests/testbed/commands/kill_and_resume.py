@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 
 import mecfl.testbed._runtimes.inprocess  # noqa: F401  (imported once, for all the forks)
+from mecfl.server._records import run_folder
 from mecfl.testbed._cli import main
 
 
@@ -22,6 +23,7 @@ def die_at(moment):
     sys.addaudithook(audit)
 
 
+run_folder._SAVING_SHARE = float("inf")  # save every round, so that there is much to interrupt
 draw = random.Random(0)
 for kills in count():
     moment = draw.randrange(32)

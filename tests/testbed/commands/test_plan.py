@@ -10,6 +10,7 @@ from mecfl.common._errors import InputError
 from mecfl.common._settings.compose import compose, validate
 from mecfl.common._settings.keys import flat
 from mecfl.common._settings.schema import Config
+from mecfl.server._setup import Setup
 
 POLICIES = ["paper", "fedavg", "fixed", "optimal"]
 
@@ -152,8 +153,14 @@ def test_sweeps_and_reruns(mecfl):
         ("train.lr=nan", "train.lr=nan: must be a finite number"),
         ("rounds=true", "rounds=True: must be a number"),
         ("trian.lr=1", "trian.lr is not a setting; did you mean train.lr?"),
-        ("+train.momentum=1", "train.momentum is not a setting"),
-        ("policy=best", "policy=best: must be one of fedavg, fixed, optimal, paper"),
+        ("+train.nesterov=1", "train.nesterov is not a setting"),
+        ("train.steps=2", "train.steps does not go with the policy paper"),
+        ("train.optimizer=adam train.momentum=0.9", "train.momentum goes with"),
+        ("compression=quantize compression.bits=1", "compression.bits=1: must be greater"),
+        ("aggregation.beta1=0.5", "it goes with aggregation=adam or"),
+        ("selection=fedcs selection.deadline_s=1", "the fastest needs"),
+        ("selection._target_=os.system", "subclass of mecfl.server.selection.Selection"),
+        ("policy=best", "policy=best: must be one of fedavg, fixed, least_energy, optimal"),
         ("policy=fixed policy.gamma=0", "policy.gamma=0: must be greater than or equal to 0.001"),
         ("policy.delta=0.5", "policy.delta is not a setting here; it goes with policy=fixed"),
         ("data.label=kind", "it goes with data=auto or data=csv"),
@@ -203,13 +210,17 @@ def test_the_documented_policy_runs(mecfl):
 
 def test_no_number_takes_a_flag():
     """`offload.max_exposure=true` must not come to mean 100%."""
-    for name, schema in (("mecfl", Config), ("device", Owner)):
+    checks = {
+        "mecfl": lambda s: Setup.of(validate(Config, s)),
+        "device": lambda s: validate(Owner, s),
+    }
+    for name, check in checks.items():
         settings = dict(flat(compose([], name)))
         numbers = [key for key, value in settings.items() if type(value) in (int, float)]
         open_ended = ["offload.max_exposure", "budget_j", "reserve", "cost.model_bytes"]
         for key in numbers + [key for key in open_ended if key in settings]:
             with pytest.raises(InputError, match="must be a number"):
-                validate(schema, compose([f"{key}=true"], name))
+                check(compose([f"{key}=true"], name))
 
 
 def test_rounds_that_wait_out_a_deadline_are_not_convergence(mecfl):

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import torch
 import yaml
-from harness import ROOT, Result, until, write_documented_files, write_flowers
+from harness import ROOT, STATEFUL, Result, until, write_documented_files, write_flowers
 
 from mecfl.common._learning.training import Learner
 from mecfl.server._edge.intake import Intake
@@ -72,7 +72,7 @@ def test_samples_travel_only_over_the_side_channel(mecfl, monkeypatch):
 
 def test_the_edge_trains_while_the_devices_do(mecfl, monkeypatch):
     both, fit = threading.Barrier(2, timeout=60), Learner.fit
-    monkeypatch.setattr(Learner, "fit", lambda *args: (both.wait(), fit(*args))[1])
+    monkeypatch.setattr(Learner, "fit", lambda *a, **k: (both.wait(), fit(*a, **k))[1])
     assert mecfl("run cell.devices=1 rounds=1").rounds[0]["edge_samples"] > 0
 
 
@@ -96,7 +96,9 @@ def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
     assert all(row["wall_s"] >= row["time_s"] for row in paced.rounds)
 
 
-@pytest.mark.parametrize("policy", ["paper", "optimal"])
+@pytest.mark.parametrize(
+    "policy", ["paper", "optimal", f"optimal {STATEFUL}"], ids=["paper", "optimal", "stateful"]
+)
 def test_a_run_killed_again_and_again_ends_like_an_unbroken_one(mecfl, policy):
     """Forks kill themselves at a seeded file operation, so the kills fall inside the saves."""
     settings = f"policy={policy} rounds=12 report=false {FAULTS}"

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from flwr.proto.fleet_pb2 import ActivateNodeRequest, PullMessagesRequest, PushMessagesRequest
 from flwr.proto.node_pb2 import Node
-from harness import NETS, free_ports, until, write_flowers, write_pets
+from harness import NETS, STATEFUL, free_ports, until, write_flowers, write_pets
 
 from mecfl.common._flower.fleet import DisconnectedError, Fleet
 from mecfl.common._protocol.join import read_join
@@ -225,3 +225,16 @@ def test_devices_with_text_and_gaps_take_the_servers_categories_and_frozen_weigh
     (kept,) = Path("home-a/frozen").iterdir()
     frozen = [first.model[name].numpy().tobytes() for name in ("1.weight", "1.bias")]
     assert kept.read_bytes() == b"".join(frozen) == (net.run.folder / "frozen.bin").read_bytes()
+
+
+def test_state_in_every_part_gives_the_emulated_model_even_if_the_server_is_killed(mecfl, net):
+    settings = f"policy=optimal cell.devices=3 stop.epsilon=null {STATEFUL} cell.battery_j=null"
+    for name in ("d00", "d01", "d02"):
+        net.device(name, "")
+    server = net.server(f"{settings} rounds=100")
+    server.says("accuracy", times=4)
+    server.kill()
+    server.wait()
+    rounds = f"rounds={net.run.summary['rounds'] + 5}"
+    net.server(f"resume=served {rounds}").ends()
+    net.run.assert_same_as(mecfl(f"run {settings} {rounds}"))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from harness import Result, until
+from harness import STATEFUL, Result, until
 
 SETTINGS = "cell.devices=4 policy=optimal channel=rayleigh stop.epsilon=null report=false"
 
@@ -26,7 +26,8 @@ def alive(processes):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL])
 def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, spawn, number):
-    process = spawn(f"run runtime=simulation rounds=10000 out=sim {SETTINGS}")
+    settings = f"{SETTINGS} {STATEFUL} cell.battery_j=1e6" if number == signal.SIGKILL else SETTINGS
+    process = spawn(f"run runtime=simulation rounds=10000 out=sim {settings}")
     process.says("accuracy", times=3)
     family = psutil.Process(process.pid).children(recursive=True)
     assert any("raylet" in member.name() for member in family)
@@ -42,7 +43,7 @@ def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, 
     runtime = "runtime=simulation" if number == signal.SIGKILL else "runtime=inprocess"
     resumed = mecfl("run resume=sim", rounds, runtime)
     assert not alive(psutil.Process().children(recursive=True))
-    resumed.assert_same_as(mecfl(f"run {SETTINGS}", rounds))
+    resumed.assert_same_as(mecfl(f"run {settings}", rounds))
 
 
 def test_children_that_are_forked_beside_the_side_channel_live(monkeypatch):

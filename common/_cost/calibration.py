@@ -5,10 +5,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from ...common._errors import InputError
-from ...common._settings.schema import Capacitance, CpuHz, CyclesPerByte, PowerW, Section
-from ...common._text.encoding import text_encoding
-from .meters import MeterName
+from .._errors import InputError
+from .._settings.schema import Capacitance, CpuHz, CyclesPerByte, PowerW, Section
+from .._text.encoding import text_encoding
+
+MeterName = Literal["ina", "pmic", "rapl", "battery"]
 
 
 class Calibration(Section):

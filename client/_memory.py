@@ -1,0 +1,53 @@
+"""What a device remembers from one message to the next. Flower keeps it in `context.state`."""
+
+from functools import lru_cache
+
+import numpy as np
+from flwr.app import ConfigRecord
+
+from ..common._array import Array
+from ..common._cost.profile import Hardware
+
+
+class Memory:
+    def __init__(self, record: ConfigRecord) -> None:
+        self.record = record
+
+    @property
+    def hardware(self) -> Hardware:
+        return _parsed(self.record["Hardware"])  # type: ignore[arg-type]
+
+    @hardware.setter
+    def hardware(self, hardware: Hardware) -> None:
+        self.record["Hardware"] = hardware.model_dump_json()
+
+    @property
+    def battery_j(self) -> float | None:
+        return self.record.get("battery_j")  # type: ignore[return-value]
+
+    def drain(self, joules: float) -> None:
+        if self.battery_j is not None:
+            self.record["battery_j"] = max(self.battery_j - joules, 0.0)
+
+    def residual(self, round_: int) -> Array | None:
+        """What top-k left out before this round. A resumed server may ask for a round again."""
+        is_repeated = self.record.get("residual_round") == round_
+        content = self.record.get("residual_before" if is_repeated else "residual")
+        return np.frombuffer(content, "<f4") if isinstance(content, bytes) and content else None
+
+    def keep_residual(self, round_: int, residual: Array) -> None:
+        before = self.residual(round_)
+        self.record["residual_before"] = b"" if before is None else before.tobytes()
+        self.record["residual"] = residual.astype("<f4").tobytes()
+        self.record["residual_round"] = round_
+
+    def carry_over(self, earlier: ConfigRecord) -> None:
+        """Keep what a device knew before it was greeted again in the same run."""
+        for key in ("battery_j", "residual", "residual_before", "residual_round"):
+            if key in earlier:
+                self.record[key] = earlier[key]
+
+
+@lru_cache(maxsize=2**17)
+def _parsed(hardware: str) -> Hardware:
+    return Hardware.model_validate_json(hardware)

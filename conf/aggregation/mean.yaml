@@ -1,0 +1,5 @@
+# Equation 9: the models' weighted mean.
+_target_: mecfl.server.aggregation.mean.Mean
+lr: 1
+lr_decay: 0  # the rate in round t is lr / (1 + lr_decay x t)
+ema: 0       # above 0, the model that is tested and saved is a running mean

@@ -1,0 +1,6 @@
+# Momentum on the server (Hsu et al. 2019).
+_target_: mecfl.server.aggregation.momentum.Momentum
+lr: 1
+beta1: 0.7
+lr_decay: 0  # the rate in round t is lr / (1 + lr_decay x t)
+ema: 0       # above 0, the model that is tested and saved is a running mean

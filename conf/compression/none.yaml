@@ -1,0 +1,2 @@
+# Devices upload their weights as float32.
+name: none

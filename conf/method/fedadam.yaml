@@ -1,0 +1,22 @@
+# @package _global_
+# FedAdam (Reddi et al. 2021): Adam on the server.
+defaults:
+  - override /selection: all
+  - override /policy: optimal
+  - override /compression: none
+  - override /aggregation: adam
+
+offload:
+  max_exposure: 0  # so `optimal` gives the best allocation with no offloading
+train:
+  steps: 2
+  batch_size: 8
+  lr: 0.3
+
+search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
+  train.lr: {low: 0.03, high: 3}
+  train.steps: [1, 2, 4, 8]
+  aggregation.lr: {low: 0.01, high: 0.3}
+  train.lr_decay: [1, 0.99, 0.95]
+  aggregation.lr_decay: [0, 0.03, 0.1]
+  aggregation.ema: [0, 0.5, 0.8]

@@ -1,0 +1,23 @@
+# @package _global_
+# FedProx (Li et al. 2020): local training is pulled towards the global model.
+defaults:
+  - override /selection: all
+  - override /policy: optimal
+  - override /compression: none
+  - override /aggregation: mean
+
+offload:
+  max_exposure: 0  # so `optimal` gives the best allocation with no offloading
+train:
+  steps: 2
+  batch_size: 8
+  lr: 0.3
+  prox_mu: 0.1
+
+search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
+  train.lr: {low: 0.03, high: 3}
+  train.steps: [1, 2, 4, 8]
+  train.prox_mu: {low: 0.003, high: 1}
+  train.lr_decay: [1, 0.99, 0.95]
+  aggregation.lr_decay: [0, 0.03, 0.1]
+  aggregation.ema: [0, 0.5, 0.8]

@@ -1,0 +1,16 @@
+# @package _global_
+# The paper's Algorithm 1 (Zaw, Pandey, Kim and Hong): whole epochs, with offloading.
+defaults:
+  - override /selection: all
+  - override /policy: paper
+  - override /compression: none
+  - override /aggregation: mean
+
+train:
+  steps: null
+
+search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
+  train.lr: {low: 0.03, high: 3}
+  train.lr_decay: [1, 0.99, 0.95]
+  aggregation.lr_decay: [0, 0.03, 0.1]
+  aggregation.ema: [0, 0.5, 0.8]

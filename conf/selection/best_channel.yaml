@@ -1,0 +1,3 @@
+# The devices with the highest rate in this round.
+_target_: mecfl.server.selection.best_channel.BestChannel
+count: 10

@@ -1,0 +1,26 @@
+"""FedAdam (Reddi et al. 2021). As in their paper, the moments have no bias correction."""
+
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from ...common._array import Array
+from ._base import Aggregation, Decay
+
+__all__ = ["Adam"]
+
+
+class Adam(Aggregation):
+    lr: Annotated[float, Field(gt=0, le=1e6)] = 0.03
+    beta1: Decay = 0.7
+    beta2: Decay = 0.99
+    tau: Annotated[float, Field(gt=0)] = 0.001
+
+    def direction(self, change: Array, state: dict[str, Any]) -> Array:
+        state["m"] = self.beta1 * state.get("m", 0.0) + (1 - self.beta1) * change
+        state["v"] = self._second_moment(state.get("v", 0.0), change**2)
+        return state["m"] / (np.sqrt(state["v"]) + self.tau)
+
+    def _second_moment(self, v: Array, square: Array) -> Array:
+        return self.beta2 * v + (1 - self.beta2) * square

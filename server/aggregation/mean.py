@@ -1,0 +1,13 @@
+"""Equation 9, as in FedAvg (McMahan et al. 2017): at a rate of 1, the mean is the next model."""
+
+from typing import Any
+
+from ...common._array import Array
+from ._base import Aggregation
+
+__all__ = ["Mean"]
+
+
+class Mean(Aggregation):
+    def direction(self, change: Array, state: dict[str, Any]) -> Array:
+        return change

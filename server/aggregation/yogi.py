@@ -1,0 +1,13 @@
+"""FedYogi (Reddi et al. 2021): Adam, with a second moment that changes by additive steps."""
+
+import numpy as np
+
+from ...common._array import Array
+from .adam import Adam
+
+__all__ = ["Yogi"]
+
+
+class Yogi(Adam):
+    def _second_moment(self, v: Array, square: Array) -> Array:
+        return v - (1 - self.beta2) * square * np.sign(v - square)

@@ -1,0 +1,75 @@
+import re
+
+import numpy as np
+import pytest
+from harness import make_cell
+from slsqp import solve_least_energy
+
+from mecfl.client._decision import decide
+from mecfl.common._cost import equations as cost
+from mecfl.server._checks import checked_terms
+from mecfl.server._planning.shortest_round import shortest_round
+from mecfl.server.policies import History
+from mecfl.server.policies.least_energy import LeastEnergy
+
+
+def random_cell(seed, offloads):
+    draw = np.random.default_rng(seed)
+
+    def spread(low, high, size=None):
+        return np.exp(draw.uniform(np.log(low), np.log(high), size))
+
+    n = draw.integers(1, 6)
+    samples = draw.integers(3000, 9000, n)
+    cell = make_cell(
+        n,
+        samples=samples,
+        max_offload=(samples * draw.choice([0.1, 0.4, 1], n) * offloads).astype(int),
+        held=(samples * draw.choice([0, 0, 0.05], n) * offloads).astype(int),
+        rate_bps=spread(2e7, 2e8, n),
+        cpu_hz=spread(6e8, 3e9, n),
+        budget_j=spread(60, 600, n),
+        tx_power_w=spread(0.05, 1, n),
+        capacitance=spread(3e-27, 3e-26, n),
+        cycles_per_sample=spread(1e5, 2e6) * spread(0.5, 2, n),
+        model_bytes=int(spread(1e4, 1e7)),
+        edge_s_per_sample=spread(5e-5, 1e-3),
+    )
+    return cell, shortest_round(cell)[0].deadline_s * draw.choice([1.02, 1.2, 2, 4])
+
+
+def play(cell, deadline_s):
+    """The round's time, and the devices' own decisions."""
+    history = History(0, 1, np.full(len(cell), np.nan), np.full(len(cell), 0.5))
+    terms = checked_terms(LeastEnergy(deadline_s=deadline_s).terms(cell, history), len(cell), "")
+    decision = decide(cell, terms)
+    offloaded = decision.offloaded
+    time_s = cost.round_s(
+        cost.train_s(cell, offloaded, decision.gamma) + cost.upload_s(cell, terms.upload_share),
+        cost.offload_s(cell, offloaded, terms.offload_share),
+        offloaded.sum() * cell.edge_s_per_sample,
+    )
+    return time_s, decision
+
+
+@pytest.mark.parametrize("offloads", [False, True])
+@pytest.mark.parametrize("seed", range(10))
+def test_the_energy_matches_an_independent_solver(seed, offloads):
+    cell, deadline_s = random_cell(seed, offloads)
+    time_s, decision = play(cell, deadline_s)
+    assert time_s <= deadline_s
+    assert (decision.energy_j <= cell.budget_j).all()
+    assert (decision.offloaded <= cell.max_offload).all()
+    assert decision.energy_j.sum() == pytest.approx(solve_least_energy(cell, deadline_s), rel=0.005)
+
+
+def test_a_deadline_that_is_too_short_is_answered_with_the_shortest_round(mecfl):
+    line = "plan rounds=1 cost.latency_s=0.3 cost.downlink=true"
+    refused = mecfl(line, "policy=least_energy", "policy.deadline_s=1", status=2)
+    shortest_s = float(re.search(r"the shortest round takes (\S+) s", refused.err)[1])
+    fastest = mecfl(line, "policy=optimal").rounds[0]
+    assert shortest_s == pytest.approx(fastest["time_s"], rel=1e-3)
+    for deadline_s, most in ((shortest_s, 1), (2 * shortest_s, 0.15)):
+        row = mecfl(line, "policy=least_energy", f"policy.deadline_s={deadline_s}").rounds[0]
+        assert deadline_s * 0.999 < row["time_s"] <= deadline_s
+        assert row["energy_j"] <= most * fastest["energy_j"]
