@@ -1,4 +1,4 @@
-"""The paper's learning job, side by side: python benchmarks/speed.py DATA_ROOT [REPEATS]
+"""Whole processes, side by side: python benchmarks/speed.py DATA_ROOT [REPEATS] [JOB...]
 
 DATA_ROOT holds MNIST/raw, unpacked. It needs `pip install pfl==0.6.0`.
 """
@@ -22,9 +22,28 @@ root = os.environ["DATA_ROOT"] = str(Path(sys.argv[1]).absolute())
 sys.path.append(str(RIVALS))
 
 
-def mecfl(*settings: str) -> tuple[Measured, float]:
-    job = f"experiment=paper data.root={root} rounds=20 stop.epsilon=null report=false".split()
-    run = measure("mecfl", "run", *job, *settings, f"out={(out := scratch())}", weigh=True)
+SHORT = "policy=optimal train.steps=2 train.batch_size=8 aggregation=adam"
+# mecfl's settings, the rivals' environment (see rivals/job.py), and the contenders.
+JOBS = {
+    "paper": (
+        "",
+        {"ROUNDS": "20"},
+        ["mecfl", "mecfl, one worker", "mecfl, simulation", "Flower", "pfl"],
+    ),
+    "cnn": ("model=cnn policy=fedavg", {"ROUNDS": "3", "MODEL": "cnn"}, ["mecfl", "Flower", "pfl"]),
+    "short": (SHORT, {"ROUNDS": "300", "STEPS": "2"}, ["mecfl", "pfl"]),
+    "short-mlp": (
+        f"{SHORT} model=mlp model.hidden=64",
+        {"ROUNDS": "300", "STEPS": "2", "MODEL": "mlp"},
+        ["mecfl", "pfl"],
+    ),
+}
+
+
+def mecfl(settings: str) -> tuple[Measured, float]:
+    job = f"experiment=paper data.root={root} rounds={os.environ['ROUNDS']} stop.epsilon=null"
+    line = f"mecfl run {job} report=false {settings}".split()
+    run = measure(*line, f"out={(out := scratch())}", weigh=True)
     return run, median(column(out, "wall_s"))
 
 
@@ -42,22 +61,25 @@ def flower() -> tuple[Measured, float]:
 
 
 CONTENDERS = {
-    "`mecfl run`": mecfl,
-    "`mecfl run runtime.workers=1`": lambda: mecfl("runtime.workers=1"),
-    "`mecfl run runtime=simulation`": lambda: mecfl("runtime=simulation"),
-    "Flower's FedAvg": flower,
-    "pfl's FedAvg": lambda: rival(sys.executable, RIVALS / "pfl_fedavg.py"),
-    "A plain torch loop": lambda: rival(sys.executable, RIVALS / "torch_loop.py"),
+    "mecfl": mecfl,
+    "mecfl, one worker": lambda settings: mecfl(f"{settings} runtime.workers=1"),
+    "mecfl, simulation": lambda settings: mecfl(f"{settings} runtime=simulation"),
+    "Flower": lambda _: flower(),
+    "pfl": lambda _: rival(sys.executable, RIVALS / "pfl_fedavg.py"),
 }
 
-mecfl("rounds=1")  # fills the data cache
+os.environ["ROUNDS"] = "1"
+mecfl("")  # fills the data cache
 count = int(sys.argv[2]) if len(sys.argv) > 2 else 3
-repeats = [{name: run() for name, run in CONTENDERS.items()} for _ in range(count)]
-row("", "Whole process (s)", "Range (s)", "A round (s)", "Peak memory (MB)", "Accuracy")
-for name in CONTENDERS:
-    runs, round_s = zip(*(repeat[name] for repeat in repeats), strict=True)
-    seconds = [run.seconds for run in runs]
-    accuracy = re.findall(r"accuracy +([\d.]+%)", runs[-1].output)[-1]
-    spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
-    peak_mb = round(max(run.peak_mb for run in runs))
-    row(name, median(seconds), spread, median(round_s), peak_mb, accuracy)
+row("Job", "", "Whole process (s)", "Range (s)", "A round (s)", "Peak memory (MB)", "Accuracy")
+for job in sys.argv[3:] or JOBS:
+    settings, environment, names = JOBS[job]
+    os.environ.update({"STEPS": "0", "MODEL": "logistic"} | environment)
+    repeats = [{name: CONTENDERS[name](settings) for name in names} for _ in range(count)]
+    for name in names:
+        runs, round_s = zip(*(repeat[name] for repeat in repeats), strict=True)
+        seconds = [run.seconds for run in runs]
+        accuracy = re.findall(r"accuracy +([\d.]+%)", runs[-1].output)[-1]
+        spread = f"{min(seconds):.1f} to {max(seconds):.1f}"
+        peak_mb = round(max(run.peak_mb for run in runs))
+        row(job, name, median(seconds), spread, median(round_s), peak_mb, accuracy)

@@ -1,7 +1,8 @@
 """A device's round: decide, then offload and train at the same time, then compress the update."""
 
 import time
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
 
@@ -15,7 +16,7 @@ from ..common._pacing import keeping_pace
 from ..common._protocol.join import address, read_join
 from ..common._protocol.messages import Assignment, Instruction, Report
 from ..common._protocol.offload_pb2 import Header
-from ..common._seeds import generator
+from ..common._seeds import LazyGenerator, generator
 from ..common._settings.schema import MAX_DEVICES
 from ._hardware.clock import throttled
 from ._hardware.machine import Effort, Machine, battery, learn
@@ -36,6 +37,20 @@ class _Trained:
     weights: Array
     loss: float | None
     full_speed_s: float  # for a calibrated device, how long gamma 1 would have taken
+
+
+@lru_cache(maxsize=2**14)
+def _profile(
+    hardware: str, exposed: int, battery_j: float | None, samples: int, cap: int, on_reserve: bool
+) -> Profile:
+    return Profile(
+        hardware=Hardware.model_validate_json(hardware),
+        samples=samples,
+        max_offload=cap,
+        exposed=exposed,
+        on_reserve=on_reserve,
+        battery_j=battery_j,
+    )
 
 
 class Device:
@@ -72,23 +87,25 @@ class Device:
         me, machine, round_ = self.profile(memory), self._machine, instruction.round
         task = self._decide(me, instruction)
         if me.on_reserve or task.status != "ok":
-            self._offload(instruction, _NOTHING, me.exposed, 0).result()  # the edge waits for it
+            self._offload(instruction, _NOTHING, me.exposed, 0)()  # the edge waits to hear from it
             status = "low_battery" if me.on_reserve else task.status
             return Report(round=round_, status=status, profile=me), None
 
         memory.drain(task.energy_j)  # first, so that a round that fails is paid for too
         leaving, exposed = self._expose(task.offloaded, round_, memory)
         keeps_airtime = self._job.pace or machine is not None
-        draw = generator(self._job.seed, "train", self._assignment.name, round_)
+        draw = LazyGenerator(self._job.seed, "train", self._assignment.name, round_)
         with metered(machine.meter if machine else None) as reading:
-            sending = self._offload(instruction, leaving, exposed, task.offload_s * keeps_airtime)
+            await_offload = self._offload(
+                instruction, leaving, exposed, task.offload_s * keeps_airtime
+            )
             trained = self._train(task, instruction, leaving, weights, draw)
             update, residual = self._codec.encode(
                 trained.weights, weights, memory.residual(round_), draw
             )
             if keeps_airtime:  # Flower sends the update at once, so its airtime passes here
                 time.sleep(task.upload_s)
-            offload_s = sending.result()
+            offload_s = await_offload()
         if residual is not None:
             memory.keep_residual(round_, residual)
 
@@ -97,7 +114,7 @@ class Device:
             sent = max(len(leaving) - instruction.stored, 0)
             effort = self._effort(task, instruction, trained.full_speed_s, sent, offload_s)
             train_j = None if measured_j is None else measured_j - task.radio_j
-            memory.hardware = learn(me.hardware, effort, train_j)
+            memory.keep_hardware(learn(me.hardware, effort, train_j))
             memory.drain(max((measured_j or 0) - task.energy_j, 0))
         report = Report(
             round=round_,
@@ -108,12 +125,13 @@ class Device:
             loss=trained.loss,
             measured_j=measured_j,
             measured_s=reading.seconds if machine else None,
-            profile=self.profile(memory),
+            # A real device always sends its profile, as the server may have missed a reply.
+            profile=None if (after := self.profile(memory)) is me and not self._owner else after,
         )
         return report, update
 
     def greet(self, memory: Memory) -> Profile:
-        memory.hardware = self._first_hardware()
+        memory.keep_hardware(self._first_hardware())
         limits = [self._assignment.battery_j, self._owner.battery_j if self._owner else None]
         if known := [joules for joules in [*limits, memory.battery_j] if joules is not None]:
             memory.record["battery_j"] = min(known)
@@ -126,14 +144,8 @@ class Device:
 
     def profile(self, memory: Memory) -> Profile:
         reserve = self._owner and self._owner.reserve
-        return Profile(
-            hardware=memory.hardware,
-            samples=len(self._data),
-            max_offload=self._cap,
-            exposed=memory.record["exposed_count"],
-            on_reserve=bool(self._battery and reserve and self._battery.is_below(reserve)),
-            battery_j=memory.battery_j,
-        )
+        on_reserve = bool(self._battery and reserve and self._battery.is_below(reserve))
+        return _profile(*memory.known(), len(self._data), self._cap, on_reserve)
 
     def _decide(self, me: Profile, instruction: Instruction) -> Task:
         """In a steady cell the terms repeat, and so does the decision."""
@@ -159,16 +171,15 @@ class Device:
 
     def _offload(
         self, instruction: Instruction, leaving: Array, exposed: int, over_s: float
-    ) -> Future[float | None]:
+    ) -> Callable[[], float | None]:
         """In the background, send those of the leaving samples that the edge does not have yet."""
         if instruction.ticket is None:
-            (nothing := Future[float | None]()).set_result(None)
-            return nothing
+            return lambda: None
         unsent = self._data.subset(leaving[instruction.stored :])
         header = Header(offloaded=len(leaving), sent=len(unsent), exposed=exposed)
         return _BACKGROUND.submit(
             self._uplink.send, instruction.ticket, header, unsent, over_s, instruction.timeout_s
-        )
+        ).result
 
     def _train(
         self,
@@ -176,7 +187,7 @@ class Device:
         instruction: Instruction,
         leaving: Array,
         weights: Array,
-        draw: np.random.Generator,
+        draw: LazyGenerator,
     ) -> _Trained:
         """A calibrated device really runs at gamma. An emulated one does so only if it is paced."""
         job, data, order = self._job, self._data, None

@@ -1,7 +1,5 @@
 """What a device remembers from one message to the next. Flower keeps it in `context.state`."""
 
-from functools import lru_cache
-
 import numpy as np
 from flwr.app import ConfigRecord
 
@@ -13,12 +11,11 @@ class Memory:
     def __init__(self, record: ConfigRecord) -> None:
         self.record = record
 
-    @property
-    def hardware(self) -> Hardware:
-        return _parsed(self.record["Hardware"])  # type: ignore[arg-type]
+    def known(self) -> tuple[str, int, float | None]:
+        """Its hardware as JSON, its count of exposed samples, and its battery."""
+        return self.record["Hardware"], self.record["exposed_count"], self.battery_j  # type: ignore[return-value]
 
-    @hardware.setter
-    def hardware(self, hardware: Hardware) -> None:
+    def keep_hardware(self, hardware: Hardware) -> None:
         self.record["Hardware"] = hardware.model_dump_json()
 
     @property
@@ -46,8 +43,3 @@ class Memory:
         for key in ("battery_j", "residual", "residual_before", "residual_round"):
             if key in earlier:
                 self.record[key] = earlier[key]
-
-
-@lru_cache(maxsize=2**17)
-def _parsed(hardware: str) -> Hardware:
-    return Hardware.model_validate_json(hardware)

@@ -88,11 +88,11 @@ def _train(message: Message, context: Context) -> Message:
     if weights is None:
         raise BadMessageError("it has no weights")
     report, update = _device(state).run_round(instruction, weights, memory)
-    content = messages.pack(report, model=None if update is None else messages.as_record(update))
+    raw = {} if update is None else {messages.WEIGHTS: update}
     # An emulated device ends with its run, so the run's checkpoint must hold what it remembers.
-    if "Owner" not in state and (residual := memory.residual(instruction.round + 1)) is not None:
-        content[messages.RESIDUAL] = messages.as_record(residual)
-    return Message(content, reply_to=message)
+    if "residual" in state and "Owner" not in state:
+        raw[messages.RESIDUAL] = state["residual"]  # type: ignore[assignment]
+    return Message(messages.pack(report, **raw), reply_to=message)
 
 
 @app.query(messages.FAREWELL)

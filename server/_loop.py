@@ -3,7 +3,7 @@
 from flwr.app import ConfigRecord
 from flwr.serverapp import Grid
 
-from ..common._protocol.messages import as_record
+from ..common._protocol.messages import as_bytes, as_record
 from ._assembly import Server
 from ._records.console import progress
 from ._stopping import stop_reason
@@ -11,7 +11,7 @@ from ._stopping import stop_reason
 
 def run_rounds(grid: Grid, server: Server) -> None:
     strategy, folder = server.strategy, server.folder
-    model = as_record(server.model.weights)
+    model = as_record(as_bytes(server.model.weights))
     with progress(server.config.rounds) as show:
         while not (reason := stop_reason(folder, server.config)):
             round_ = len(folder.rounds) + 1  # a resumed run's folder has rounds already

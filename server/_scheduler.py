@@ -207,6 +207,8 @@ def _narrowed(history: History, which: Array) -> History:
 
 def _predict(cell: Cell, terms: TermArrays) -> tuple[float, float]:
     """The round time if every device answers as expected, and about the edge's part of it."""
+    if len(cell) and not np.isnan(terms.deadline_s).any():
+        return float(terms.deadline_s.max()), float(terms.deadline_s.max())
     offloaded, gamma = best_response(cell, terms)
     free = np.isnan(terms.deadline_s) & can_upload(cell, terms.upload_share)
     skipped = unaffordable(cell, offloaded, terms.offload_share, terms.upload_share)

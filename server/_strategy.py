@@ -10,7 +10,7 @@ from flwr.serverapp import Grid
 from flwr.serverapp.strategy import Strategy
 
 from ..common._learning.compression import Codec
-from ..common._protocol.messages import as_record, from_record
+from ..common._protocol.messages import as_bytes, as_record, from_record
 from ._aggregation import GlobalModel
 from ._devices.exchange import Exchange
 from ._devices.roster import Roster
@@ -80,7 +80,7 @@ class OffloadStrategy(Strategy):
         record.edge_weight, record.wall_s = edge_weight, time.monotonic() - self._started
         self._profiler.after_round(allocation, edge_update, record.wall_s)
         self.record, self.device_records = record, allocation.records.values()
-        return as_record(self._model.weights), MetricRecord({"time_s": record.time_s})
+        return as_record(as_bytes(self._model.weights)), MetricRecord({"time_s": record.time_s})
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid

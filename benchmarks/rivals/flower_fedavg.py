@@ -12,7 +12,7 @@ server = ServerApp()
 
 
 def loaded(arrays: ArrayRecord) -> torch.nn.Module:
-    model = torch.nn.Linear(784, 10)
+    model = job.model()
     model.load_state_dict(arrays.to_torch_state_dict())
     return model
 
@@ -33,7 +33,7 @@ def main(grid: Grid, context: Context) -> None:
     strategy = FedAvg(
         fraction_evaluate=0, min_train_nodes=job.DEVICES, min_available_nodes=job.DEVICES
     )
-    first = ArrayRecord(torch.nn.Linear(784, 10).state_dict())
+    first = ArrayRecord(job.model().state_dict())
     strategy.start(
         grid, first, job.ROUNDS, evaluate_fn=lambda _, arrays: job.evaluate(loaded(arrays))
     )

@@ -1,4 +1,8 @@
-"""The paper's learning job as the rivals run it: 50 devices, 20 rounds, batch 32, rate 0.3."""
+"""A learning job on MNIST and 50 devices, as the rivals run it. The environment chooses it.
+
+MODEL is logistic, mlp or cnn. With STEPS, a round has that many batches of 8 and the server uses
+Adam. Without, it has an epoch in batches of 32 and the server takes the mean.
+"""
 
 import os
 import time
@@ -9,7 +13,22 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-DEVICES, ROUNDS, BATCH, RATE = 50, 20, 32, 0.3
+DEVICES, RATE = 50, 0.3
+ROUNDS, STEPS = int(os.environ.get("ROUNDS", 20)), int(os.environ.get("STEPS", 0))
+BATCH = 8 if STEPS else 32
+
+
+def model() -> nn.Module:
+    name = os.environ.get("MODEL", "logistic")
+    if name == "logistic":
+        return nn.Linear(784, 10)
+    if name == "mlp":
+        return nn.Sequential(nn.Linear(784, 64), nn.ReLU(), nn.Linear(64, 10))
+    first = nn.Conv2d(1, 8, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)
+    second = nn.Conv2d(8, 16, 5, padding=2), nn.ReLU(), nn.MaxPool2d(2)
+    return nn.Sequential(
+        nn.Unflatten(1, (1, 28, 28)), *first, *second, nn.Flatten(), nn.Linear(784, 10)
+    )
 
 
 @cache
@@ -20,9 +39,15 @@ def mnist(split: str) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(x), torch.from_numpy(y).long()
 
 
+@cache
+def test_set() -> tuple[Tensor, Tensor]:
+    x, y = mnist("t10k")
+    return x / 255, y
+
+
 def share(device: int) -> tuple[Tensor, Tensor]:
     x, y = mnist("train")
-    rows = torch.randperm(len(y) // DEVICES) * DEVICES + device
+    rows = torch.randperm(len(y) // DEVICES)[: STEPS * BATCH or None] * DEVICES + device
     return x[rows] / 255, y[rows]
 
 
@@ -41,6 +66,6 @@ def train(model: nn.Module, device: int) -> None:
 
 @torch.no_grad()
 def evaluate(model: nn.Module) -> None:
-    x, y = mnist("t10k")
-    accuracy = (model(x / 255).argmax(1) == y).float().mean()
+    x, y = test_set()
+    accuracy = (torch.cat([model(part) for part in x.split(500)]).argmax(1) == y).float().mean()
     print(f"accuracy {accuracy:.1%} at {time.monotonic():.3f}", flush=True)

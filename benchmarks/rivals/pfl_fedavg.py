@@ -1,4 +1,4 @@
-"""FedAvg on Apple's pfl."""
+"""FedAvg, or FedAdam, on Apple's pfl."""
 
 import job
 import torch
@@ -13,7 +13,7 @@ from pfl.metrics import Metrics, Weighted
 from pfl.model.pytorch import PyTorchModel
 
 torch.set_num_threads(1)  # faster than two, for a model this small
-net = torch.nn.Linear(784, 10)
+net = job.model()
 net.loss = lambda x, y, eval=False: job.loss(net(x), y)
 net.metrics = lambda x, y: {"loss": Weighted(net.loss(x, y).item(), 1)}
 
@@ -24,6 +24,11 @@ class Evaluate(TrainingProcessCallback):
         return False, Metrics()
 
 
+server = (
+    torch.optim.Adam(net.parameters(), 0.03, (0.7, 0.99), eps=0.001)
+    if job.STEPS
+    else torch.optim.SGD(net.parameters(), 1.0)
+)
 devices = FederatedDataset(
     lambda device: Dataset(job.share(device)),
     get_user_sampler("minimize_reuse", list(range(job.DEVICES))),
@@ -33,7 +38,7 @@ FederatedAveraging().run(
         job.ROUNDS, evaluation_frequency=10**6, train_cohort_size=job.DEVICES, val_cohort_size=0
     ),
     SimulatedBackend(devices, None),
-    PyTorchModel(net, torch.optim.SGD, torch.optim.SGD(net.parameters(), 1.0)),
+    PyTorchModel(net, torch.optim.SGD, server),
     NNTrainHyperParams(
         local_num_epochs=1, local_learning_rate=job.RATE, local_batch_size=job.BATCH
     ),

@@ -38,13 +38,13 @@ def metered(meter: Meter | None) -> Iterator[Reading]:
         except NoMeterError as error:
             _log.warning("no energy measurement this time: %s", error)
 
-    sampler = threading.Thread(target=sample, args=(meter,), name="meter", daemon=True)
-    if meter:
+    sampler = meter and threading.Thread(target=sample, args=(meter,), name="meter", daemon=True)
+    if sampler:
         sampler.start()
     try:
         yield reading
     finally:
         reading.seconds = time.monotonic() - started
         over.set()
-        if meter:
+        if sampler:
             sampler.join()

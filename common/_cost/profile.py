@@ -13,6 +13,7 @@ from .._settings.schema import (
     BatteryJ,
     BudgetJ,
     Capacitance,
+    Checked,
     Config,
     CpuHz,
     CyclesPerByte,
@@ -31,7 +32,7 @@ def revised(estimate: float, seen: float) -> float:
     return estimate + 0.4 * (seen - estimate) if is_near else seen
 
 
-class Hardware(Section):
+class Hardware(Checked):
     cpu_hz: CpuHz
     budget_j: BudgetJ
     tx_power_w: PowerW
@@ -56,7 +57,7 @@ class Hardware(Section):
         )
 
 
-class Profile(Section):
+class Profile(Checked):
     hardware: Hardware
     samples: SampleCount
     max_offload: SampleCount

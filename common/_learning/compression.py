@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from .._array import Array
+from .._seeds import Draw
 from .._settings.schema import CompressionConfig
 
 _WIDTHS = (16, 8, 4, 2, 1)  # any number of bits is a sum of these, which pack into whole bytes
@@ -46,7 +47,7 @@ class Codec:
         )
 
     def encode(
-        self, weights: Array, start: Array, residual: Array | None, draw: np.random.Generator
+        self, weights: Array, start: Array, residual: Array | None, draw: Draw
     ) -> tuple[bytes, Array | None]:
         """The upload for weights that were trained from `start`, and what top-k has left out."""
         if self._config.name == "none":
@@ -76,7 +77,7 @@ class Codec:
             weights[self.trainable] += decoder(content)
         return weights
 
-    def _quantized(self, update: Array, draw: np.random.Generator) -> bytes:
+    def _quantized(self, update: Array, draw: Draw) -> bytes:
         """Rounding up with the chance of the fraction makes the result right on average."""
         top = 2 ** (self._config.bits - 1) - 1
         units = np.maximum.reduceat(np.abs(update), np.cumsum(self._sizes) - self._sizes) / top

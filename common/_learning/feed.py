@@ -30,7 +30,7 @@ class Feed:
         if self._spec.takes_integers:
             x = x.long()
         elif self._is_bytes:  # the same as below, in one pass and not three
-            x = x.float().div_(self._scale)
+            x = x / self._scale
         else:
             x = x.float().sub_(self._mean).div_(self._scale).clamp_(-CLIP, CLIP)
         return shaped(x, self._spec)

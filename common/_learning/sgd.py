@@ -1,6 +1,7 @@
 """The losses, and one step of local training on them."""
 
 from collections.abc import Callable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +29,31 @@ LOSSES: dict[str, Callable[..., Tensor]] = {
 }
 
 
+def _squared_error_slope(scores: Tensor, labels: Tensor) -> Tensor:
+    chances = scores.softmax(1)
+    error = chances.scatter(1, labels[:, None], -1.0, reduce="add").mul_(
+        _inverse(len(labels), scores.dtype) * 2
+    )
+    return torch._softmax_backward_data(error, chances, 1, scores.dtype)
+
+
+def _cross_entropy_slope(scores: Tensor, labels: Tensor) -> Tensor:
+    error = torch.zeros_like(scores).scatter_(
+        1, labels[:, None], -_inverse(len(labels), scores.dtype)
+    )
+    return torch._log_softmax_backward_data(error, scores.log_softmax(1), 1, scores.dtype)
+
+
+@cache
+def _inverse(count: int, dtype: torch.dtype) -> float:
+    return (torch.ones((), dtype=dtype) / count).item()
+
+
+# Each loss's gradient by the scores. These are autograd's own steps, to the last bit, but they
+# spare it half of its graph on a small model.
+_SLOPES = {"squared_error": _squared_error_slope, "cross_entropy": _cross_entropy_slope}
+
+
 def stepper(
     model: nn.Module,
     parameters: list[Tensor],
@@ -43,14 +69,17 @@ def stepper(
     rules = _rules(parameters, train)
     if type(model) is Logistic and classes <= 256 and not rules and losses is None:
         return _closed_form_step(model, train.loss)
-    loss, values = LOSSES[train.loss], [parameter.detach() for parameter in parameters]
+    loss, slope = LOSSES[train.loss], _SLOPES[train.loss]
+    values = [parameter.detach() for parameter in parameters]
 
     def step(x: Tensor, y: Tensor, rate: float) -> None:
         scores = class_scores(model(x), classes)
         if losses is not None:
             losses.append(loss(scores.detach(), y, reduction="none"))
         directions: Sequence[Tensor | None]
-        directions = torch.autograd.grad(loss(scores, y), parameters, allow_unused=True)
+        directions = torch.autograd.grad(
+            scores, parameters, slope(scores.detach(), y), allow_unused=True
+        )
         for rule in rules:
             directions = rule(directions)
         for value, direction in zip(values, directions, strict=True):
@@ -103,6 +132,11 @@ def _adam(weights: Tensor) -> Callable[[Tensor], Tensor]:
     return direction
 
 
+@cache
+def _identity(size: int, device: torch.device) -> Tensor:
+    return torch.eye(size, device=device)
+
+
 def _closed_form_step(model: Logistic, loss: str) -> Step:
     """The paper's model is so small that autograd's bookkeeping takes most of a step.
 
@@ -110,7 +144,7 @@ def _closed_form_step(model: Logistic, loss: str) -> Step:
     cross-entropy, and 2 p (e - p.e) for squared error.
     """
     weight, bias = model.weight.detach(), model.bias.detach()[:, None]
-    one_hot = torch.eye(model.out_features, device=weight.device)
+    one_hot = _identity(model.out_features, weight.device)
 
     def step(x: Tensor, y: Tensor, rate: float) -> None:
         x = x.flatten(1)

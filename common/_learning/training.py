@@ -16,6 +16,7 @@ from .._data.dataset import Dataset
 from .._data.spec import Spec
 from .._errors import InputError
 from .._pacing import Pacer
+from .._seeds import Draw
 from .._settings.schema import ModelConfig, TrainConfig
 from .feed import Feed, class_scores
 from .models import check_size
@@ -64,7 +65,7 @@ class Learner:
         self,
         weights: Array,
         data: Dataset,
-        draw: np.random.Generator,
+        draw: Draw,
         after_batch: Pacer = lambda done: None,
         rate: Callable[[float], float] = lambda done: 1.0,
         *,

@@ -5,6 +5,7 @@ Only the vector travels in a round. It is float32, and holds a tied tensor once.
 
 import hashlib
 from collections.abc import Collection, Mapping
+from itertools import accumulate, pairwise
 from typing import Literal
 
 import numpy as np
@@ -54,21 +55,26 @@ class WorkingCopy:
         self._packing = packing
         self._keeps_tensors = keeps_tensors
         self._tensors = self._find_tensors()
-        self._staged = np.empty(sum(packing.sizes), np.float32)
-        parts = zip(torch.from_numpy(self._staged).split(packing.sizes), self._tensors, strict=True)
-        self._parts = [part.view(tensor.shape) for part, tensor in parts]
+        self._spans = [slice(*ends) for ends in pairwise([0, *accumulate(packing.sizes)])]
+        # NumPy's views of the tensors are the quickest to copy to and from.
+        is_plain = keeps_tensors and all(map(_is_plain, self._tensors))
+        self._views = [t.numpy().reshape(-1) for t in self._tensors] if is_plain else None
         self._mode = ""
 
     def write(self, weights: Array) -> None:
-        self._staged[:] = weights
-        for tensor, part in zip(self._tensors, self._parts, strict=True):
-            tensor.copy_(part if tensor.is_floating_point() else part.round())
+        if self._views:
+            for view, span in zip(self._views, self._spans, strict=True):
+                view[:] = weights[span]
+            return
+        for tensor, span in zip(self._tensors, self._spans, strict=True):
+            values = torch.tensor(weights[span]).view(tensor.shape)
+            tensor.copy_(values if tensor.is_floating_point() else values.round())
 
     def read(self) -> Array:
+        if self._views:
+            return np.concatenate(self._views)
         tensors = self._tensors if self._keeps_tensors else self._find_tensors()
-        for tensor, part in zip(tensors, self._parts, strict=True):
-            part.copy_(tensor)
-        return self._staged.copy()
+        return torch.cat([tensor.flatten().float() for tensor in tensors]).cpu().numpy()
 
     def set_mode(self, mode: Literal["train", "frozen statistics", "eval"]) -> None:
         if mode != self._mode:
@@ -80,6 +86,10 @@ class WorkingCopy:
     def _find_tensors(self) -> list[Tensor]:
         state = self.model.state_dict()
         return [state[name] for name in self._packing.changing]
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    return tensor.dtype == torch.float32 and tensor.is_cpu and tensor.is_contiguous()
 
 
 def batch_norms(model: nn.Module) -> list[nn.Module]:

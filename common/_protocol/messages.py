@@ -8,7 +8,7 @@ query.farewell   Farewell            ->  nothing        to devices on a network,
 """
 
 from dataclasses import fields
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 import numpy as np
 from flwr import app as flower
@@ -22,6 +22,7 @@ from .._data.spec import Spec
 from .._settings.schema import (
     MAX_DEVICES,
     BatteryJ,
+    Checked,
     CompressionConfig,
     DataConfig,
     ModelConfig,
@@ -30,7 +31,6 @@ from .._settings.schema import (
     Port,
     PublicData,
     SampleCount,
-    Section,
     Share,
     TrainConfig,
 )
@@ -49,15 +49,16 @@ RESIDUAL = "residual"  # an emulated device's error feedback, which only the che
 
 _TEXT = "mecfl"
 _BYTES = "bytes"
+_MOST_INLINE_BYTES = 2**20  # more goes into an ArrayRecord, which is slower but is sent in chunks
 
-Part = TypeVar("Part", bound=Section)
+Part = TypeVar("Part", bound=Checked)
 
 
 class BadMessageError(Exception):
     """A message that breaks the protocol."""
 
 
-class Emulation(Section):
+class Emulation(Checked):
     """What a real device takes from its owner alone, and ignores if a server sends it."""
 
     data: DataConfig
@@ -67,7 +68,7 @@ class Emulation(Section):
     torch_device: str
 
 
-class Job(Section):
+class Job(Checked):
     """The run's settings, the same for all devices."""
 
     seed: int
@@ -90,7 +91,7 @@ class Job(Section):
     emulation: Emulation | None
 
 
-class Assignment(Section):
+class Assignment(Checked):
     """A device's row in the cell. It uses the row's values unless it has its own."""
 
     name: Name
@@ -102,7 +103,7 @@ class Assignment(Section):
     past: list[tuple[int, int]]  # (round, offloaded), for an emulated device of a resumed run
 
 
-class Instruction(Section):
+class Instruction(Checked):
     """One device's terms for one round, with its ticket for the side channel."""
 
     round: int
@@ -127,7 +128,7 @@ class Instruction(Section):
         return TermArrays(*np.array(terms, dtype=float)[:, None])
 
 
-class Report(Section):
+class Report(Checked):
     round: int
     status: Literal["ok", "no_energy", "empty_battery", "low_battery"]
     offloaded: SampleCount = 0
@@ -136,38 +137,44 @@ class Report(Section):
     gamma: Annotated[float, Field(ge=1e-15, le=1)] | None = None
     measured_j: Annotated[float, Field(ge=0, le=1e12)] | None = None
     measured_s: Annotated[float, Field(ge=0, le=1e12)] | None = None
-    profile: Profile
+    profile: Profile | None = None  # None if the round has changed nothing in it
 
 
-class Farewell(Section):
+class Farewell(Checked):
     succeeded: bool
 
 
-def pack(
-    *parts: Section, model: flower.ArrayRecord | None = None, **encoded: str
-) -> flower.RecordDict:
-    """`encoded` takes parts that are JSON already, so that many messages can share one string."""
-    texts = {type(part).__name__: part.model_dump_json() for part in parts} | encoded
-    content = flower.RecordDict({_TEXT: flower.ConfigRecord({"version": __version__, **texts})})
-    if model is not None:
-        content[WEIGHTS] = model
-    return content
+def pack(*parts: Checked, **raw: str | bytes | flower.ArrayRecord) -> flower.RecordDict:
+    """`raw` takes bytes, and also JSON or records that are made once for many messages."""
+    small: dict[str, Any] = {type(part).__name__: part.model_dump_json() for part in parts}
+    records: dict[str, Any] = {}
+    for name, value in raw.items():
+        if isinstance(value, bytes) and len(value) > _MOST_INLINE_BYTES:
+            value = as_record(value)
+        (records if isinstance(value, flower.ArrayRecord) else small)[name] = value
+    return flower.RecordDict(
+        {_TEXT: flower.ConfigRecord({"version": __version__, **small})} | records
+    )
 
 
-def as_record(content: Array | bytes) -> flower.ArrayRecord:
+def as_bytes(vector: Array) -> bytes:
     """A vector travels as little-endian float32, with no header that would have to be trusted."""
-    if not isinstance(content, bytes):
-        content = content.astype("<f4", copy=False).tobytes()
+    return vector.astype("<f4", copy=False).tobytes()
+
+
+def as_record(content: bytes) -> flower.ArrayRecord:
     return flower.ArrayRecord({_BYTES: flower.Array("uint8", (len(content),), "raw", content)})
 
 
 def text(content: flower.RecordDict, key: str) -> str:
-    value = (
-        record.get(key) if isinstance(record := content.get(_TEXT), flower.ConfigRecord) else None
-    )
-    if not isinstance(value, str):
+    if not isinstance(value := _inline(content, key), str):
         raise BadMessageError(f"it has no {key}")
     return value
+
+
+def _inline(content: flower.RecordDict, key: str) -> object:
+    record = content.get(_TEXT)
+    return record.get(key) if isinstance(record, flower.ConfigRecord) else None
 
 
 def parse(kind: type[Part], json: str) -> Part:
@@ -184,6 +191,8 @@ def unpack(kind: type[Part], content: flower.RecordDict) -> Part:
 
 
 def bytes_in(content: flower.RecordDict, name: str) -> bytes | None:
+    if isinstance(value := _inline(content, name), bytes):
+        return value
     record = content.get(name)
     array = record.get(_BYTES) if isinstance(record, flower.ArrayRecord) else None
     return None if array is None else array.data

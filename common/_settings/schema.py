@@ -27,10 +27,14 @@ PSI_RANGE = (1e-40, 1e-15)
 LINK_RANGE = (1e3, 1e12)
 
 
-class Section(BaseModel):
+class Checked(BaseModel):
     """Immutable, with no unknown key, no NaN and no infinity."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+
+class Section(Checked):
+    """Settings that a person writes. There `true` must not pass for the number 1."""
 
     @field_validator("*", mode="before")
     @classmethod

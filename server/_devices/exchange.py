@@ -51,7 +51,7 @@ class Exchange:
     def messages(self, model: ArrayRecord) -> list[Message]:
         group = str(self._allocation.round)
         return [
-            Message(pack(instruction, model=model), self._nodes[name], "train", group_id=group)
+            Message(pack(instruction, weights=model), self._nodes[name], "train", group_id=group)
             for name, instruction in self._instructions.items()
         ]
 

@@ -69,7 +69,7 @@ def read_reply(
         measured_j=report.measured_j,
         measured_s=report.measured_s,
     )
-    return Update(outcome, report.profile, weights, residual=residual)
+    return Update(outcome, report.profile or profile, weights, residual=residual)
 
 
 def is_sound(weights: Array) -> bool:
@@ -86,7 +86,7 @@ def _check(
     if ticket.refusal:
         raise BadMessageError(ticket.refusal)
     uploaded = ticket.header.offloaded if ticket.header and ticket.delivered else report.offloaded
-    trained = report.status == "ok"
+    trained, after = report.status == "ok", report.profile or before
     rules = {
         f"it answers round {report.round}, not {instruction.round}": report.round
         == instruction.round,
@@ -96,8 +96,8 @@ def _check(
         and (trained or not report.offloaded),
         "it skips more samples than it kept": report.skipped
         <= (step_samples or before.samples - report.offloaded),
-        "its number of samples has changed": report.profile.samples == before.samples,
-        "its exposure is too low": report.profile.exposed >= max(before.exposed, report.offloaded),
+        "its number of samples has changed": after.samples == before.samples,
+        "its exposure is too low": after.exposed >= max(before.exposed, report.offloaded),
     }
     for problem, holds in rules.items():
         if not holds:

@@ -113,7 +113,7 @@ class Roster(ABC):
         return self._nodes[name].presence[0]
 
     def heard_from(self, name: str, round_: int, update: Update) -> None:
-        if (profile := self._admit(update.profile)) != self.members[name].profile:
+        if (profile := self._admit(update.profile)) is not self.members[name].profile:
             self.members.change(name, profile=profile)
         if update.outcome.note is not None:
             self._on_fault(name, round_, update.outcome.status, update.outcome.note)
@@ -209,11 +209,10 @@ class Roster(ABC):
             returns=member is not None,
             past=self._past_offloads(name),
         )
-        content = messages.pack(assignment, Job=self._job_json)
-        if node.has_frozen:
-            content[messages.FROZEN] = messages.as_record(self._frozen())
+        raw = {messages.FROZEN: self._frozen()} if node.has_frozen else {}
         if name in self.members.residuals:
-            content[messages.RESIDUAL] = messages.as_record(self.members.residuals[name])
+            raw[messages.RESIDUAL] = messages.as_bytes(self.members.residuals[name])
+        content = messages.pack(assignment, Job=self._job_json, **raw)
         return Message(content, self.node_id(name), "query")
 
     def _welcome(self, name: str, reply: Message) -> None:

@@ -1,7 +1,6 @@
 """A Flower Grid whose nodes live in this process."""
 
-from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
@@ -17,7 +16,7 @@ from .workers import Worker
 
 
 class InProcessGrid(OwnGrid):
-    """This thread and the workers each take the next device that is waiting.
+    """This thread and each worker take an equal share of a round's devices.
 
     Paced devices mostly sleep, and get a thread each.
     """
@@ -40,37 +39,40 @@ class InProcessGrid(OwnGrid):
         numbered = {str(next(self._ids)): message for message in messages}
         for message_id, message in numbered.items():
             set_id(message, message_id)
-        waiting = deque(numbered.values())
-        workers = [worker for worker in self._workers if worker.is_ready]
-        helpers = [None] * len(numbered) if self._paced else workers
-        threads = ThreadPoolExecutor(len(helpers) or 1, "device")
-        shares = [threads.submit(self._work_off, waiting, helper) for helper in helpers]
-        try:
-            self._work_off(waiting, None)
-            for share in shares:
-                share.result()
-        finally:
-            waiting.clear()
+        if self._paced:
+            threads = ThreadPoolExecutor(len(numbered) or 1, "device")
+            replies = threads.map(self._deliver, numbered.values())
             threads.shutdown(wait=False)
+        else:
+            replies = self._shared_out(list(numbered.values()))
+        self._replies |= {reply.metadata.reply_to_message_id: reply for reply in replies}
         return list(numbered)
 
     def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
         return [self._replies.pop(message_id) for message_id in message_ids]
 
-    def _work_off(self, waiting: deque[Message], worker: Worker | None) -> None:
-        while True:
-            try:
-                message = waiting.popleft()
-            except IndexError:
-                return
-            self._replies[message.metadata.message_id] = self._deliver(message, worker)
+    def _shared_out(self, messages: list[Message]) -> Iterator[Message]:
+        workers = [worker for worker in self._workers if worker.is_ready][: len(messages) - 1]
+        own, *shares = (messages[i :: len(workers) + 1] for i in range(len(workers) + 1))
+        for worker, share in zip(workers, shares, strict=True):
+            worker.send([(m, self._contexts[m.metadata.dst_node_id]) for m in share])
+        try:
+            replies = list(map(self._deliver, own))
+        except Exception:  # the next run of a sweep must not get this round's replies
+            for worker in workers:
+                worker.receive()
+            raise
+        yield from replies
+        results = [worker.receive() for worker in workers]
+        for share, answers in zip(shares, results, strict=True):
+            if answers is None:  # the same error then comes up here, with a better message
+                yield from map(self._deliver, share)
+            for reply, context in answers or ():
+                self._contexts[context.node_id] = context
+                yield reply
 
-    def _deliver(self, message: Message, worker: Worker | None) -> Message:
-        node = message.metadata.dst_node_id
-        if worker and worker.is_ready and (answer := worker.call(message, self._contexts[node])):
-            reply, self._contexts[node] = answer
-            return reply
-        return client_app(message, self._contexts[node])
+    def _deliver(self, message: Message) -> Message:
+        return client_app(message, self._contexts[message.metadata.dst_node_id])
 
 
 def run_in_process(config: Config, folder: Path, workers: Sequence[Worker]) -> None:

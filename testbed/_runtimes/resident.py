@@ -111,6 +111,7 @@ def _joined_line(me: Profile) -> str:
 def _round_line(report: Report) -> str:
     if report.gamma is None:
         return f"round {report.round}: sits out ({report.status})"
+    assert report.profile
     samples = report.profile.samples
     measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
     return (

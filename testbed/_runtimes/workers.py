@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from ...common._settings.schema import Config
+from .cores import cores
 
 _DEVICES_EACH = 12  # with fewer, a process costs more than it gains
 _MOST = 8
@@ -29,15 +30,21 @@ class Worker:
             env=os.environ | {"PYTHONPATH": python_path()},
             start_new_session=True,  # Ctrl-C comes to the parent, which ends it
         )
+        _widen(self._process.stdin, self._process.stdout)
         self.is_ready = False  # no round waits for its imports
         threading.Thread(target=self._await_start, daemon=True).start()
 
-    def call(self, *arguments: Any) -> Any:
-        """The ClientApp's reply and context, or None if they cannot be had here."""
-        assert self._process.stdin and self._process.stdout
-        try:
-            pickle.dump(arguments, self._process.stdin)
+    def send(self, calls: list[tuple[Any, Any]]) -> None:
+        """Have it call the ClientApp with each message and context. `receive` gives the results."""
+        assert self._process.stdin
+        with suppress(OSError, ValueError):
+            self._process.stdin.write(pickle.dumps(calls, pickle.HIGHEST_PROTOCOL))
             self._process.stdin.flush()
+
+    def receive(self) -> list[tuple[Any, Any]] | None:
+        """Each reply and context, or None if the worker has failed."""
+        assert self._process.stdout
+        try:
             return pickle.load(self._process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
             self.is_ready = False
@@ -65,7 +72,7 @@ class Workers:
         runtime = config.runtime
         if runtime.name != "inprocess" or config.pace:
             return []
-        worth_it = min(_cores(), _MOST, config.cell.devices // _DEVICES_EACH)
+        worth_it = min(cores(), _MOST, config.cell.devices // _DEVICES_EACH)
         processes = runtime.workers or max(worth_it, 1)
         while len(self._started) < processes - 1:  # this process works too
             self._started.append(Worker())
@@ -76,10 +83,14 @@ class Workers:
             worker.close()
 
 
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+def _widen(*pipes: Any) -> None:
+    """With Linux's default of 64 KiB, the two processes would take turns many times for a model."""
+    if sys.platform == "linux":
+        import fcntl
+
+        for pipe in pipes:
+            with suppress(OSError):
+                fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, 2**20)
 
 
 def python_path() -> str:
@@ -96,8 +107,9 @@ def _work() -> None:
     answers.write(b"!")
     while True:  # any error ends this process, and the parent meets it again with a better message
         answers.flush()
-        message, context = pickle.load(sys.stdin.buffer)
-        pickle.dump((app(message, context), context), answers)
+        calls = pickle.load(sys.stdin.buffer)
+        results = [(app(message, context), context) for message, context in calls]
+        answers.write(pickle.dumps(results, pickle.HIGHEST_PROTOCOL))
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def test_nothing_that_a_device_says_quotes_its_data(mecfl, monkeypatch, table, t
     model = "model._target_=nosy_net.Net"
     owner = validate(Owner, compose(["data.path=mine.csv", model], "device"))
 
-    def as_real_device(grid, message, worker):
+    def as_real_device(grid, message):
         context = grid._contexts[message.metadata.dst_node_id]
         context.node_config["owner"] = owner.model_dump_json()
         return app(message, context)

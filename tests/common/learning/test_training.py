@@ -10,7 +10,7 @@ from mecfl.common._data import load
 from mecfl.common._data.describe import describe
 from mecfl.common._data.partition import partition
 from mecfl.common._learning.models import Logistic
-from mecfl.common._learning.sgd import LOSSES, stepper
+from mecfl.common._learning.sgd import _SLOPES, LOSSES, stepper
 from mecfl.common._learning.training import Learner
 from mecfl.common._seeds import generator
 from mecfl.common._settings.schema import DataConfig, ModelConfig, PartitionConfig, TrainConfig
@@ -226,3 +226,13 @@ def test_a_diverging_run_stops_with_its_last_good_model(mecfl):
     assert "diverged" in run.err
     assert run.summary["stop_reason"] == "failed"
     assert all(np.isfinite(row["loss"]) for row in run.rounds)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_losss_slope_is_autograds_to_the_last_bit(loss):
+    draw = torch.Generator().manual_seed(0)
+    for count in range(1, 70):
+        scores = (5 * torch.randn(count, 2 + count % 11, generator=draw)).requires_grad_()
+        labels = torch.randint(scores.shape[1], (count,), generator=draw)
+        (expected,) = torch.autograd.grad(LOSSES[loss](scores, labels), scores)
+        assert torch.equal(_SLOPES[loss](scores.detach(), labels), expected)

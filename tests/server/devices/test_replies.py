@@ -36,8 +36,8 @@ def read(content, delivered=True):
 
 
 def changed(weights=WEIGHTS, **changes):
-    model = None if weights is None else messages.as_record(weights)
-    return messages.pack(REPORT.model_copy(update=changes), model=model)
+    raw = {} if weights is None else {"weights": weights.tobytes()}
+    return messages.pack(REPORT.model_copy(update=changes), **raw)
 
 
 def test_statuses_of_honest_devices():
@@ -82,16 +82,18 @@ def test_fuzzed_replies_are_refused_or_valid():
         content, report = changed(), REPORT.model_dump()
         part = [report, report["profile"], report["profile"]["hardware"]][draw.integers(3)]
         part[draw.choice([*part, "extra"])] = junk[draw.integers(len(junk))]
-        data = bytearray(content["weights"]["bytes"].data)
+        data = bytearray(content["mecfl"]["weights"])
         data[draw.integers(len(data))] = draw.integers(256)
         match draw.integers(5):
             case 0 | 1:
                 content["mecfl"]["Report"] = json.dumps(report)[: draw.choice([10**4, 10**4, 40])]
             case 2:
+                del content["mecfl"]["weights"]
                 content["weights"] = ArrayRecord(
                     {"bytes": Array("object", (9**9,), "pickle", bytes(data))}
                 )
             case 3:
+                del content["mecfl"]["weights"]
                 content[draw.choice(["mecfl", "weights"])] = MetricRecord({"Report": 1})
             case _:
                 content["mecfl"] = ConfigRecord({"Report": draw.bytes(9)})

@@ -7,6 +7,7 @@ import pytest
 import yaml
 from harness import ROOT
 
+from mecfl.common._protocol import messages
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
 CELL = """\
@@ -42,9 +43,8 @@ def test_every_time_and_energy_follows_from_the_documented_formulas(mecfl, monke
 
     def weigh(*arguments):
         reply = deliver(*arguments)
-        travelled.extend(
-            len(a.data) for a in reply.content.array_records.get("weights", {}).values()
-        )
+        if update := messages.bytes_in(reply.content, "weights"):
+            travelled.append(len(update))
         return reply
 
     monkeypatch.setattr(InProcessGrid, "_deliver", weigh)

@@ -160,7 +160,7 @@ def test_each_fault_of_a_device_costs_only_its_own_part_of_one_round(net, monkey
             if trains and now["round"] in (6, 7):
                 return
             if trains and now["round"] == 5:
-                reply.content["weights"] = messages.as_record(np.full(7850, np.nan, np.float32))
+                reply.content["mecfl"]["weights"] = messages.as_bytes(np.full(7850, np.nan))
             fleet.send(reply)
 
     while server.poll() is None:
