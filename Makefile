@@ -8,7 +8,7 @@ run: .venv/.base  ## the demo; ARGS="policy=optimal" passes settings
 	@$(BIN)/mecfl run $(ARGS)
 
 test: lint browser
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -2,6 +2,28 @@
 
 import os
 
+TYPE_CHECKING = False  # importing `typing` would take longer than all the rest
+if TYPE_CHECKING:
+    from .common._errors import InputError, RunError
+    from .testbed._api import (
+        ComparisonResult,
+        RunResult,
+        compare,
+        load,
+        plan,
+        run,
+    )
+
+__all__ = [
+    "ComparisonResult",
+    "InputError",
+    "RunError",
+    "RunResult",
+    "compare",
+    "load",
+    "plan",
+    "run",
+]
 __version__ = "0.1.0"
 
 # Flower reads these when it is imported, and calls home unless they are set.
@@ -11,3 +33,16 @@ os.environ.setdefault("FLWR_DISABLE_UPDATE_CHECK", "1")
 os.environ.setdefault("GRPC_VERBOSITY", "NONE")
 # Ray forks beside the side channel. gRPC would restart its threads in the child, and may abort.
 os.environ.setdefault("GRPC_ENABLE_FORK_SUPPORT", "0")
+
+
+def __getattr__(name: str) -> object:
+    """The public names are imported when they are first used, so `import mecfl` is instant."""
+    if name not in __all__:
+        raise AttributeError(f"module 'mecfl' has no attribute {name!r}")
+    from .testbed import _api
+
+    return getattr(_api, name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

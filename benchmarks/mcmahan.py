@@ -11,7 +11,7 @@ from measuring import column, measure, row, scratch
 
 JOB = """experiment=paper policy=fedavg cell.devices=100 cell.samples=600 selection=random
 selection.count=10 train.batch_size=10 train.lr=0.1 train.loss=cross_entropy stop.epsilon=null
-stop.accuracy=0.97 rounds=115 report=false model._target_=nets.TwoHidden"""
+stop.accuracy=0.97 rounds=115 report=false model._target_=two_hidden.TwoHidden"""
 
 if len(sys.argv) < 2:
     sys.exit(__doc__)

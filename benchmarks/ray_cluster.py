@@ -1,4 +1,4 @@
-"""A simulation on two Ray nodes, each in a network namespace of its own. Needs Linux and root."""
+"""A run and a comparison on two Ray nodes, each in its own network namespace. It needs root."""
 
 import os
 import subprocess
@@ -11,6 +11,12 @@ HEAD, WORKER = (f"mecfl-{role}-{os.getpid()}" for role in ("head", "worker"))
 ADDRESS = {HEAD: "10.77.0.1", WORKER: "10.77.0.2"}  # on a link that joins only the two
 ROLE = {HEAD: "--head --include-dashboard=false", WORKER: f"--address={ADDRESS[HEAD]}:6379"}
 JOB = ["rounds=5", "report=false"]
+COMPARISON = [
+    "compare",
+    "compare.methods=[fedavg,fedadam]",
+    "compare.trials=5",
+    "compare.target=0.85",
+]
 
 (SCRATCH / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks cloud metadata addresses
 os.environ |= {"HOME": str(SCRATCH), "RAY_TMPDIR": str(SCRATCH), "RAY_USAGE_STATS_ENABLED": "0"}
@@ -49,6 +55,15 @@ with ExitStack() as stack:
     measure("ip", "netns", "exec", HEAD, "mecfl", "run", *JOB, *cluster.split(), f"out={out}")
     row("Samples offloaded (MB)", sum(column(out, "sent_bytes")) / 1e6)
     row("Sent by the second node (MB)", (sent_by_worker() - before) / 1e6)
+
+    before, spread, alone = sent_by_worker(), scratch(), scratch()
+    measure("ip", "netns", "exec", HEAD, "mecfl", *COMPARISON, *cluster.split(), f"out={spread}")
+    row("Sent by the second node in a comparison (MB)", (sent_by_worker() - before) / 1e6)
+
+measure("mecfl", *COMPARISON, f"out={alone}")
+for file in [alone / "results.csv", *alone.glob("trials/*/*.json")]:
+    assert file.read_bytes() == (spread / file.relative_to(alone)).read_bytes(), f"{file} differs"
+row("Trials and results", "the same as on one machine")
 
 measure("mecfl", "run", *JOB, f"out={local}")
 for name in ("devices.csv", "model.pt"):

@@ -92,6 +92,7 @@ data:
   test_path: null         # its test set, if it has none inside
   test_share: 0.2         # held out when there is no test set
   centre: false           # true subtracts each pixel's mean from byte images
+  validation: false       # true tests on samples held out from the training set, and not on the test set
 
 model:
   _target_: null          # module.Class of your own nn.Module
@@ -114,3 +115,12 @@ server:                   # for `mecfl server`
   page_port: 9094         # null turns it off
   min_devices: 1          # a started run goes on while it has this many
   wait_s: 300             # how long to wait for devices before giving up
+
+compare:                  # for `mecfl compare`
+  methods: [fedavg, fedadam, fedadam_quantized, optimal]
+  target: 0.88            # the test accuracy to reach, from 0 to 1
+  objective: time         # or energy: what tuning makes as small as it can
+  seeds: [1, 2, 3]
+  trials: 9               # for each method; 0 takes the presets as they are
+  rounds: null            # after which a run is a miss; null is 1000 with train.steps, or else 200
+  workers: null           # runs at a time; null is one for each core

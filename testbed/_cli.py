@@ -3,20 +3,22 @@
 import argparse
 import gc
 import importlib
-import logging
 import os
 import signal
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 
 from .. import __version__
 from ..common._errors import InputError, RunError
+from ._notes import showing_notes
 
 _COMMANDS = {
     "run": "train an emulated cell and write a run folder",
     "plan": "the same resource decisions, with no data and no training",
+    "compare": "tune several methods, and compare them in time, energy and exposure",
     "server": "run the edge server, and wait for cell.devices devices",
     "invite": "write NAME.join, which lets one device in: mecfl invite NAME host=HOST",
     "device": "run one device: mecfl device join=NAME.join",
@@ -28,12 +30,6 @@ _COMMANDS = {
 _SWEEPS = ("run", "plan")
 _OWN_SETTINGS = ("invite", "device", "calibrate")  # the others start from conf/mecfl.yaml
 _TAKE_PATHS = ("report", "predict")  # in place of settings
-_ABOUT_INPUTS = (
-    "mecfl.common.",
-    "mecfl.testbed._commands.",
-    "mecfl.server._inputs",
-    "mecfl.server.policies.",
-)
 _INTERRUPTED = 130
 
 
@@ -53,18 +49,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     args, unknown = parser.parse_known_intermixed_args(argv)
     if unknown:
         parser.error(f"there is no option {unknown[0]}; settings are written as in rounds=5")
-    notes = logging.StreamHandler()
-    notes.setLevel(logging.WARNING)
-    notes.addFilter(_Once())
-    notes.setFormatter(logging.Formatter("mecfl: note: %(message)s"))
-    logging.getLogger("mecfl").handlers = [notes]
     # Each unwinds like Ctrl-C, also in a shell's background job. Only nohup's wish is kept.
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
         if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):
             signal.signal(number, signal.default_int_handler)
     try:
-        _execute(args)
+        with showing_notes():
+            _execute(args)
     except (InputError, RunError) as error:
         print(f"mecfl: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -81,11 +73,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(args: argparse.Namespace) -> None:
     """Each command is the function `main` in its own file of `_commands/`."""
-    command, overrides, sweeps = args.command, list(args.overrides), args.command in _SWEEPS
-    if args.multirun and not sweeps:
+    command, overrides = args.command, list(args.overrides)
+    if args.multirun and command not in _SWEEPS:
         raise InputError("-m sweeps go with `mecfl run` and `mecfl plan`")
     if command in _TAKE_PATHS:
-        return _load(command)(overrides, args.config_dir)
+        _load(command).main(overrides, args.config_dir)
+        return
     from ._commands import arguments
 
     if command == "invite" and overrides and "=" not in overrides[0]:
@@ -96,29 +89,14 @@ def _execute(args: argparse.Namespace) -> None:
     requests = arguments.requests(overrides, name, args.config_dir, args.multirun)
     if args.cfg:
         arguments.show(requests)
-    elif sweeps:
-        _load(command)(requests, args.multirun)
+    elif args.multirun:
+        _load(command).multirun(requests)
     else:
-        _load(command)(requests[0])
+        _load(command).main(requests[0])
 
 
-def _load(command: str) -> Callable[..., None]:
-    return importlib.import_module(f"._commands.{command}", __package__).main
-
-
-class _Once(logging.Filter):
-    """Drops a note that was shown already. A sweep, for one, reads the same files for each run."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._shown: set[str] = set()
-
-    def filter(self, record: logging.LogRecord) -> bool:
-        if not record.name.startswith(_ABOUT_INPUTS):
-            return True  # news of a running server or device may be true again
-        is_new = (note := record.getMessage()) not in self._shown
-        self._shown.add(note)
-        return is_new
+def _load(command: str) -> ModuleType:
+    return importlib.import_module(f"._commands.{command}", __package__)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -8,6 +8,8 @@ from collections import Counter, defaultdict
 import pytest
 from harness import ROOT
 
+import mecfl
+
 MAY_IMPORT = {
     "common": {"common"},
     "client": {"common", "client"},
@@ -111,6 +113,17 @@ def test_every_other_module_is_private():
     modules = [importlib.import_module(name) for name in names if "._" not in name]
     offered = {m.__name__: m.__all__ for m in modules if m.__name__.count(".") > 1}
     assert offered == PUBLIC
+    names = [
+        "ComparisonResult",
+        "InputError",
+        "RunError",
+        "RunResult",
+        "compare",
+        "load",
+        "plan",
+        "run",
+    ]
+    assert [getattr(mecfl, name).__name__ for name in mecfl.__all__] == names
 
 
 @pytest.mark.parametrize("policy", ["paper", "optimal"])

@@ -8,6 +8,7 @@ from harness import ROOT, Result, free_ports
 
 SOURCES = [
     "__init__.py",
+    "__main__.py",
     "pyproject.toml",
     "README.md",
     "LICENSE",
@@ -31,7 +32,7 @@ def test_the_wheel_runs_beside_a_users_own_flower_files(spawn, tmp_path):
     subprocess.run([*pip, "wheel", *offline, "./source"], check=True)
     (wheel,) = Path().glob("*.whl")
     packed = {name.removeprefix("mecfl/") for name in zipfile.ZipFile(wheel).namelist()}
-    files = (path for name in SOURCES[5:] for path in (ROOT / name).rglob("*.*"))
+    files = (path for name in SOURCES[6:] for path in (ROOT / name).rglob("*.*"))
     assert {str(path.relative_to(ROOT)) for path in files if path.suffix != ".pyc"} <= packed
     subprocess.run([*pip, "install", *offline, "--target", "site", wheel], check=True)
 

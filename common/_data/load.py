@@ -12,6 +12,8 @@ from .cache import class_order, prepared
 from .dataset import Dataset
 from .sources import find_sources
 
+_MOST_VALIDATION_SAMPLES = 10_000
+
 
 def training_set(
     config: DataConfig, *, hold_out: bool, division: PartitionConfig | None = None
@@ -22,14 +24,20 @@ def training_set(
         raise InputError(f"{config.path} has a test set but no training set")
     data = prepared(sources["train"])
     if hold_out and "test" not in sources:
-        return data.subset(~_held_out(data, config.test_share))
-    return data
+        data = data.subset(~_held_out(data, config.test_share))
+    return data.subset(~_validating(data, config)) if hold_out and config.validation else data
 
 
 def test_set(
     config: DataConfig, *, hold_out: bool, division: PartitionConfig | None = None
 ) -> Dataset:
     """Without `hold_out`, a source without a test set is one as a whole."""
+    if hold_out and config.validation:
+        whole = config.model_copy(update={"validation": False})
+        data = training_set(whole, hold_out=True, division=division)
+        if not len(data := data.subset(_validating(data, config))):
+            raise InputError(f"{config.path} has too few samples to hold a validation set out")
+        return data
     sources = find_sources(config, division)
     if "test" not in sources:
         data = prepared(sources["train"])
@@ -52,9 +60,14 @@ def test_set(
     return with_classes(data, names, class_order({*names, *trained}))
 
 
-def _held_out(data: Dataset, share: float) -> Array:
+def _validating(data: Dataset, config: DataConfig) -> Array:
+    share = min(config.test_share, _MOST_VALIDATION_SAMPLES / len(data))
+    return _held_out(data, share, "validation split")
+
+
+def _held_out(data: Dataset, share: float, purpose: str = "test split") -> Array:
     """The same part of each class, and the same whatever the run's seed, so that runs compare."""
-    shuffled = generator(0, "test split").permutation(len(data))
+    shuffled = generator(0, purpose).permutation(len(data))
     by_class = shuffled[np.argsort(data.y[shuffled], kind="stable")]
     held = np.zeros(len(data), dtype=bool)
     held[by_class] = np.diff(np.floor(np.arange(len(data) + 1) * share + 1e-9)) > 0

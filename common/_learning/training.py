@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._array import Array
 from .._data.dataset import Dataset
@@ -129,10 +129,13 @@ class Learner:
 
     def save(self, weights: Array) -> bytes:
         """The content of model.pt: the whole `state_dict`."""
-        own, file = self._new_copy("cpu"), io.BytesIO()
-        own.write(weights)
-        torch.save(own.model.state_dict(), file)
+        torch.save(self.module(weights).state_dict(), file := io.BytesIO())
         return file.getvalue()
+
+    def module(self, weights: Array) -> nn.Module:
+        own = self._new_copy("cpu")
+        own.write(weights)
+        return own.model
 
     def start_from(self, state: Mapping[str, Tensor]) -> tuple[list[str], list[str]]:
         """Take the tensors that fit by name and shape. Gives their names, and the other names."""

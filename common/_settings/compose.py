@@ -2,9 +2,9 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any, TypeVar, cast
 
 import hydra
@@ -12,7 +12,7 @@ import yaml
 from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
@@ -26,7 +26,7 @@ from .keys import CONF, GROUPS, unknown_key
 
 MAX_SWEEP = 10_000
 _TEXT_KEY = re.compile(
-    r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host|column|sheet|init_from)"
+    r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host|column|sheet|init_from|dir)"
 )
 # Before these groups were built in, a user's own one of the same name was chosen with a plus.
 _ADDED_GROUP = re.compile(r"^\+(?=(method|selection|aggregation|compression)=)")
@@ -35,9 +35,13 @@ Schema = TypeVar("Schema", bound=BaseModel)
 
 
 def compose(
-    overrides: Sequence[str], name: str = "mecfl", config_dir: Path | None = None
+    overrides: Sequence[str],
+    name: str = "mecfl",
+    config_dir: Path | None = None,
+    *,
+    hydra_node: bool = False,
 ) -> dict[str, Any]:
-    """The config `name` with its overrides applied and its interpolations resolved."""
+    """The config `name` with its overrides applied, or else Hydra's own node of it."""
     for override in map(_parse, overrides):
         if override.is_sweep_override():
             raise InputError(
@@ -45,7 +49,7 @@ def compose(
                 "Write a list as key=[a,b], and one value with a comma as key=\"'a,b'\""
             )
     try:
-        return _compose(overrides, name, config_dir)
+        return _compose(overrides, name, config_dir, hydra_node)
     except MissingConfigException as error:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         if not group:
@@ -62,6 +66,26 @@ def compose(
             known = _compose(choices_made, name, config_dir)
             raise InputError(unknown_key(typo[1], known, overrides)) from None
         raise InputError(" ".join(str(error).split())) from None
+
+
+def as_override(key: str, value: object) -> str:
+    """A value from Python, as it would be written after the command."""
+
+    def written(value: object) -> str:
+        if isinstance(value, Mapping):
+            return "{" + ",".join(f"{name}:{written(part)}" for name, part in value.items()) + "}"
+        if isinstance(value, list | tuple | range):
+            return f"[{','.join(map(written, value))}]"
+        if isinstance(value, str | PurePath):
+            is_plain = re.fullmatch(r"[A-Za-z_][\w.]*|[-+]?[\d.]+(e[-+]?\d+)?", text := str(value))
+            return (
+                text
+                if is_plain
+                else QuotedString(text.replace("${", "\\${"), Quote.single).with_quotes()
+            )
+        return "null" if value is None else str(value)
+
+    return f"{key}={written(value)}"
 
 
 def sweep(overrides: Sequence[str]) -> list[list[str]]:
@@ -119,12 +143,19 @@ def _parse(line: str) -> Override:
     )
 
 
-def _compose(overrides: Sequence[str], name: str, config_dir: Path | None) -> dict[str, Any]:
+def _compose(
+    overrides: Sequence[str], name: str, config_dir: Path | None, with_hydra: bool = False
+) -> dict[str, Any]:
     if name == "mecfl":
         overrides = [_ADDED_GROUP.sub("", line) for line in overrides]
     lines = [_parse(line).input_line or "" for line in overrides]
     with _search_path(config_dir):
-        config = hydra.compose(name, lines)
+        config = hydra.compose(name, lines, return_hydra_config=with_hydra)
+    if with_hydra:
+        node = cast(dict[str, Any], OmegaConf.to_container(config.hydra))
+        for kind in ("run", "sweep"):  # these may use ${now:...}, or other settings
+            node[kind]["resolved"] = OmegaConf.select(config, f"hydra.{kind}.dir")
+        return node
     values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return cast(dict[str, Any], values)
 
@@ -151,10 +182,20 @@ class _UserFolder(FileConfigSource):
 
 
 @contextmanager
+def _own_hydra() -> Iterator[None]:
+    """Hydra has one global instance, which a program that calls mecfl may be using."""
+    callers, GlobalHydra.instance().hydra = GlobalHydra.instance().hydra, None
+    try:
+        yield
+    finally:
+        GlobalHydra.instance().hydra = callers
+
+
+@contextmanager
 def _search_path(config_dir: Path | None) -> Iterator[None]:
     if config_dir and not config_dir.is_dir():
         raise InputError(f"--config-dir {config_dir}: there is no such folder")
-    with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+    with _own_hydra(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
         if config_dir:
             source = _UserFolder("user", f"file://{config_dir.absolute()}")
             sources = GlobalHydra.instance().config_loader().get_sources()

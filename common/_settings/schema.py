@@ -76,6 +76,7 @@ def _as_range(value: Any) -> Any:
 
 PublicData = Literal["digits", "mnist", "fashion_mnist", "cifar10"]
 Share = Annotated[float, Field(ge=0, le=1)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
 Port = Annotated[int, Field(ge=1, le=65535)]
 GainDb = Annotated[float, Field(ge=-300, le=0)]
 CpuGhz = Annotated[float, Field(ge=0.001, le=1000)]
@@ -189,6 +190,7 @@ class DataConfig(Section):
     grey: bool = False
     full_depth: bool | None = None
     centre: bool = False
+    validation: bool = False
 
     @property
     def is_public(self) -> bool:
@@ -329,8 +331,26 @@ class ServerConfig(Section):
     wait_s: Annotated[float, Field(gt=0)]
 
 
+class CompareConfig(Section):
+    methods: Annotated[list[Text], Field(min_length=1, max_length=50)] = [
+        "fedavg", "fedadam", "fedadam_quantized", "optimal",
+    ]  # fmt: skip
+    target: Annotated[float, Field(gt=0, le=1)] = 0.88
+    objective: Literal["time", "energy"] = "time"
+    seeds: Annotated[list[Seed], Field(min_length=1, max_length=100)] = [1, 2, 3]
+    trials: Annotated[int, Field(ge=0, le=10_000)] = 9
+    rounds: Annotated[int, Field(ge=3, le=1_000_000)] | None = None
+    workers: Annotated[int, Field(ge=1, le=256)] | None = None
+
+    @model_validator(mode="after")
+    def _no_repeats(self) -> Self:
+        if len(set(self.methods)) < len(self.methods) or len(set(self.seeds)) < len(self.seeds):
+            raise ValueError("compare.methods and compare.seeds must have no repeats")
+        return self
+
+
 class Config(Section):
-    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    seed: Seed
     rounds: Annotated[int, Field(ge=1, le=1_000_000)]
     out: UserPath | None
     resume: UserPath | None
@@ -356,4 +376,5 @@ class Config(Section):
     stop: StopConfig
     runtime: RuntimeConfig
     server: ServerConfig
+    compare: CompareConfig = Field(default_factory=CompareConfig)
     search: dict[str, Any] = Field(default_factory=dict)  # for `mecfl compare`

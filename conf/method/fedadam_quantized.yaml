@@ -11,13 +11,16 @@ offload:
 train:
   steps: 2
   batch_size: 8
-  lr: 0.3
+  lr: 0.1
+aggregation:
+  lr_decay: 0.1
+  ema: 0.5
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
   train.lr: {low: 0.03, high: 3}
   train.steps: [1, 2, 4, 8]
   aggregation.lr: {low: 0.01, high: 0.3}
   train.lr_decay: [1, 0.99, 0.95]
-  aggregation.lr_decay: [0, 0.03, 0.1]
-  aggregation.ema: [0, 0.5, 0.8]
-  compression.bits: [2, 3, 4, 8]
+  aggregation.lr_decay: [0, 0.03, 0.1, 0.3]
+  aggregation.ema: [0, 0.5, 0.7, 0.9]
+  compression.bits: [2, 3, 4, 6, 8]

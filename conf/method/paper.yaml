@@ -12,5 +12,5 @@ train:
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
   train.lr: {low: 0.03, high: 3}
   train.lr_decay: [1, 0.99, 0.95]
-  aggregation.lr_decay: [0, 0.03, 0.1]
-  aggregation.ema: [0, 0.5, 0.8]
+  aggregation.lr_decay: [0, 0.03, 0.1, 0.3]
+  aggregation.ema: [0, 0.5, 0.7, 0.9]

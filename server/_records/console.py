@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,19 @@ REASONS = {
 }
 _UNEVEN = 0.05
 _MOST_RECALLS = 12
+
+
+_LISTENER = ContextVar[Callable[[RoundRecord], None] | None]("listener", default=None)
+
+
+@contextmanager
+def listening(listener: Callable[[RoundRecord], None] | None) -> Iterator[None]:
+    """Have `listener` called with each round of the runs in this block."""
+    token = _LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        _LISTENER.reset(token)
 
 
 def say(line: str) -> None:
@@ -66,6 +80,8 @@ def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
     def show(record: RoundRecord) -> None:
         nonlocal unshown, shown_at
         advance(record.round)
+        if listener := _LISTENER.get():
+            listener(record)
         is_round_number = len(str(record.round).rstrip("0")) == 1
         unshown = record
         if rounds <= _ALL_SHOWN or is_round_number or time.monotonic() - shown_at > _QUIET_S:

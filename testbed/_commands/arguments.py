@@ -8,6 +8,7 @@ from typing import Any
 import yaml
 
 from ...common._settings.compose import compose, sweep
+from ...common._settings.hydra_habits import translated
 from ...server._records.console import say
 
 
@@ -17,14 +18,17 @@ class Request:
 
     overrides: list[str]
     settings: dict[str, Any]
+    name: str  # of the config that they start from
+    config_dir: Path | None
 
 
 def requests(
     overrides: list[str], name: str, config_dir: Path | None, multirun: bool
 ) -> list[Request]:
     """One request, or one for each run of a sweep. It also makes the user's modules importable."""
+    overrides = translated(overrides, name, config_dir, multirun)
     jobs = sweep(overrides) if multirun else [overrides]
-    composed = [Request(job, compose(job, name, config_dir)) for job in jobs]
+    composed = [Request(job, compose(job, name, config_dir), name, config_dir) for job in jobs]
     find_user_modules(config_dir)
     return composed
 

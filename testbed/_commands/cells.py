@@ -5,7 +5,6 @@ import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 
 from ...common._errors import InputError, RunError
@@ -15,6 +14,8 @@ from ...server._records import console
 from ...server._records.locking import locked_folder, new_folder
 from ...server._records.summary import read_summary
 from ...server._setup import Setup
+from .._runtimes.cores import cores
+from .._runtimes.pool import local_pool
 from .arguments import Request
 from .resuming import resumed
 
@@ -35,29 +36,41 @@ def checked_setup(request: Request, command: str) -> Setup:
     return setup
 
 
-def run_each(
-    requests: list[Request], command: str, multirun: bool, work: Callable[[Setup, Path], None]
-) -> None:
-    """Call `work` with each run's locked folder. A sweep is checked whole before its first run."""
+Work = Callable[[Setup, Path], None]  # it is given the run's locked folder
 
-    def start(setup: Setup) -> None:
-        with locked_folder(setup.config) as folder:
-            work(setup, folder)
-        console.conclude(folder)
 
-    setups = [checked_setup(request, command) for request in requests]
-    if not multirun:
-        return start(setups[0])
-    failed, outs = 0, _sweep_folders([setup.config for setup in setups])
-    for number, (setup, request, out) in enumerate(zip(setups, requests, outs, strict=True)):
-        console.say(f"#{number}: {' '.join(request.overrides)}")
-        try:
-            start(replace(setup, config=setup.config.model_copy(update={"out": out})))
-        except RunError as error:
-            print(f"mecfl: {error}", file=sys.stderr)
-            failed += 1
+def run_one(setup: Setup, work: Work) -> Path:
+    with locked_folder(setup.config) as folder:
+        work(setup, folder)
+    console.conclude(folder)
+    return folder
+
+
+def sweep(requests: list[Request], command: str, work: Work) -> None:
+    """All settings are checked first. Then the runs share the cores, and are shown in order."""
+    configs = [checked_setup(request, command).config for request in requests]
+    outs = _sweep_folders(configs)
+    configs = [c.model_copy(update={"out": out}) for c, out in zip(configs, outs, strict=True)]
+    # A simulation uses every core by itself, and a paced run must keep to the clock.
+    is_alone = any(config.runtime.name != "inprocess" or config.pace for config in configs)
+    failed = 0
+    with local_pool(1 if is_alone else min(cores(), len(configs))) as submit:
+        runs = [submit(_run_config, config, command, work) for config in configs]
+        for number, (request, run) in enumerate(zip(requests, runs, strict=True)):
+            console.say(f"#{number}: {' '.join(request.overrides)}")
+            (ended := run.result()).show_notes()
+            console.say(ended.output.rstrip())
+            if isinstance(ended.error, InputError):
+                raise ended.error
+            if ended.error:
+                print(f"mecfl: {ended.error}", file=sys.stderr)
+                failed += 1
     if failed:
         raise RunError(f"{failed} of {len(requests)} runs failed")
+
+
+def _run_config(config: Config, command: str, work: Work) -> None:
+    run_one(Setup.of(config, emulated=command == "run"), work)
 
 
 @contextmanager

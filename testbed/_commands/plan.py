@@ -20,7 +20,7 @@ from ...server._scheduler import Scheduler
 from ...server._setup import Setup
 from ...server._stopping import stop_reason
 from .arguments import Request
-from .cells import run_each
+from .cells import checked_setup, run_one, sweep
 
 _PAPER = {"sample_bytes": 785, "model_bytes": 31_400, "statistics_bytes": 0, "model_tensors": 2}
 _PAPER_SAMPLES = 1200
@@ -28,8 +28,12 @@ _PAPER_SAMPLES = 1200
 _log = logging.getLogger(__name__)
 
 
-def main(requests: list[Request], multirun: bool) -> None:
-    run_each(requests, "plan", multirun, plan)
+def main(request: Request) -> Path:
+    return run_one(checked_setup(request, "plan"), plan)
+
+
+def multirun(requests: list[Request]) -> None:
+    sweep(requests, "plan", plan)
 
 
 def plan(setup: Setup, out: Path) -> None:

@@ -17,7 +17,7 @@ from ...common._errors import InputError
 from ...common._files import write_atomically
 from ...common._learning.training import Learner
 from ...common._settings.compose import validate
-from ...common._settings.schema import Config, DataConfig, user_path
+from ...common._settings.schema import DataConfig, user_path
 from ...common._text.values import is_number
 from ...server._inputs import run_state_dict
 from ...server._records import model_card
@@ -35,8 +35,7 @@ def main(arguments: list[str], config_dir: Path | None) -> None:
     run, file, out, reading = _parse(arguments)
     find_user_modules(config_dir)
     spec, known = model_card.read(run)
-    config = read_config(run)
-    learner = _learner(run, config, spec)
+    learner = trained_learner(run)
     # Not in mecfl's cache, which would keep a copy of every file that was ever predicted.
     with tempfile.TemporaryDirectory(prefix="mecfl-", ignore_cleanup_errors=True) as scratch:
         data = prepared(_source(file, reading, spec, known), Path(scratch))
@@ -81,7 +80,8 @@ def _is_setting(argument: str) -> bool:
     return "=" in argument and argument.partition("=")[0] in ("out", *_READING)
 
 
-def _learner(run: Path, config: Config, spec: Spec) -> Learner:
+def trained_learner(run: Path) -> Learner:
+    (spec, _), config = model_card.read(run), read_config(run)
     state = run_state_dict(run)
     learner = Learner(config.model, config.train, spec, config.seed)
     if missing := learner.start_from(state)[1]:

@@ -9,7 +9,7 @@ from ...server._records.console import say
 from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
 from .._runtimes.emulation import check_runtime
-from .._runtimes.workers import Workers
+from .._runtimes.workers import DeviceWorkers
 from .._study.claims import claims
 from .._study.figures import figures, write
 from .._study.paper_runs import conduct
@@ -28,7 +28,7 @@ def main(request: Request) -> None:
     check_runtime(setup.config)
     Inputs.load(setup, emulated=True).announce()
     folder = new_folder(setup.config.out)
-    with closing(Workers()) as workers:
+    with closing(DeviceWorkers()) as workers:
         study = conduct(setup.config, setup.rows, folder / "runs", workers)
     for figure in figures(study):
         write(figure, folder)

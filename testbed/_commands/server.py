@@ -13,12 +13,12 @@ from ...server._records.run_folder import LOG
 from .._report.live import live_page
 from .._web import listen
 from .arguments import Request
-from .cells import reporting, run_each
+from .cells import checked_setup, reporting, run_one
 
 
 def main(request: Request) -> None:
     require_supported("server")
-    run_each([request], "server", False, lambda setup, folder: _serve(setup.config, folder))
+    run_one(checked_setup(request, "server"), lambda setup, folder: _serve(setup.config, folder))
 
 
 def _serve(config: Config, folder: Path) -> None:

@@ -1,10 +1,12 @@
 """The report's charts, as SVG. Each reads the same with four devices and with a thousand."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -28,7 +30,14 @@ class Chart:
     svg: str
 
 
-def chart(title: str, note: str, draw: Callable[[Axes], None], left: float = 0.16) -> Chart:
+def chart(
+    title: str,
+    note: str,
+    draw: Callable[[Axes], None],
+    left: float = 0.16,
+    save_as: Path | None = None,
+) -> Chart:
+    """With `save_as`, it is also written there as PDF and SVG."""
     # Fixed margins, because an automatic layout would draw everything twice.
     figure = Figure(figsize=(4.6, 3.2))
     axes = figure.add_axes((left, 0.15, 0.96 - left, 0.7))
@@ -37,7 +46,13 @@ def chart(title: str, note: str, draw: Callable[[Axes], None], left: float = 0.1
     if shown := [h for h in handles if not str(h.get_label()).startswith(("_child", "_container"))]:
         names = [str(handle.get_label()) for handle in shown]
         tight = {"columnspacing": 1, "handlelength": 1.6, "borderpad": 0}
+        axes.set_position(
+            (left, 0.15, 0.96 - left, min(0.82 - 0.06 * math.ceil(len(shown) / 3), 0.7))
+        )
         figure.legend(shown, names, loc="upper center", ncols=3, **tight)
+    if save_as:
+        figure.savefig(save_as.with_suffix(".pdf"), metadata={"CreationDate": None})
+        figure.savefig(save_as.with_suffix(".svg"), metadata={"Date": None})
     return Chart(title, note, _inline_svg(figure))
 
 
@@ -62,6 +77,31 @@ def lines(
         label(axes, x_name, y_name)
         if from_zero:
             _from_zero(axes)
+
+    return draw
+
+
+def means(
+    x_name: str,
+    y_name: str,
+    groups: Sequence[Sequence[tuple[Array, Array]]],
+    *,
+    from_zero: bool = True,
+) -> Callable[[Axes], None]:
+    """For each group of curves, their mean and a band over their range, as far as all go."""
+
+    def draw(axes: Axes) -> None:
+        series = []
+        for index, curves in enumerate(groups):
+            shortest = min(len(x) for x, _ in curves)
+            xs, ys = (np.array([curve[i][:shortest] for curve in curves]) for i in (0, 1))
+            series.append((None, xs.mean(0), ys.mean(0)))
+            if len(curves) > 1:
+                colour = line_style(index)["color"]
+                axes.fill_between(
+                    xs.mean(0), ys.min(0), ys.max(0), color=colour, alpha=0.2, linewidth=0
+                )
+        lines(x_name, y_name, series, from_zero=from_zero)(axes)
 
     return draw
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -72,21 +73,55 @@ def shared_accuracy(runs: list[Run]) -> float | None:
     return math.floor(100 * min(best) + 1e-9) / 100 or None
 
 
-def compared(run: Run, target: float | None) -> list[Answer]:
-    """A run's answers beside others'. Runs stop after different rounds, so totals say little."""
-    accuracy, _, _, budgets, exposure = answers(run)
-    learning = [accuracy] if run.summary["accuracy"] is not None else []
+def by_all_but_seed(runs: list[Run]) -> list[list[Run]]:
+    """Groups of runs that differ only in their seed. A repeat, or a run with no round, is apart."""
+    groups: list[list[Run]] = []
+    for run in runs:
+        for group in groups:
+            is_new_seed = all(run.settings["seed"] != other.settings["seed"] for other in group)
+            is_alike = differing_settings([run, group[0]]) == ["seed"] and is_new_seed
+            is_alike &= run.summary["command"] == group[0].summary["command"]
+            if is_alike and run.rounds and group[0].rounds:
+                group.append(run)
+                break
+        else:
+            groups.append([run])
+    return groups
 
-    def cost(name: str, rounds: list[RoundRecord], divisor: int = 1) -> Answer:
-        time_s, energy_j = sum(r.time_s for r in rounds), sum(r.energy_j for r in rounds)
-        value = f"{figure(time_s / divisor)} s, {figure(energy_j / divisor)} J"
-        return Answer(name, value, f"over {len(rounds)} rounds")
 
+def compared(runs: list[Run], target: float | None) -> list[Answer]:
+    """A group's answers. Runs stop after different rounds, so their totals alone say little."""
+
+    def spread(values: list[float], shown: Callable[[float], str] = figure) -> str:
+        deviation = f" ± {shown(float(f'{np.std(values, ddof=1):.2g}'))}" if len(runs) > 1 else ""
+        return shown(float(np.mean(values))) + deviation
+
+    def share(name: str, key: str) -> Answer:
+        return Answer(name, spread([run.summary[key] for run in runs], "{:.1%}".format), "")
+
+    def cost(name: str, ends: list[int], *, each: bool = False) -> Answer:
+        time_s, energy_j = (
+            [
+                run.by_round(column)[:end].sum() / (end if each else 1)
+                for run, end in zip(runs, ends, strict=True)
+            ]
+            for column in ("time_s", "energy_j")
+        )
+        value = f"{spread(time_s)} s, {spread(energy_j)} J"
+        return Answer(name, value, f"over {', '.join(map(str, ends))} rounds")
+
+    learning = [share("Accuracy", "accuracy")] if runs[0].summary["accuracy"] is not None else []
     if target:
-        reached = next(r.round for r in run.rounds if (r.accuracy or 0) >= target - 1e-9)
-        learning.append(cost(f"Modelled, to {target:.0%}", run.rounds[:reached]))
-    each = cost("Modelled, a round", run.rounds, len(run.rounds))
-    return [*learning, each, cost("Modelled, in all", run.rounds), budgets, exposure]
+        firsts = [int((run.by_round("accuracy") >= target - 1e-9).argmax()) + 1 for run in runs]
+        learning.append(cost(f"Modelled, to {target:.0%}", firsts))
+    ends = [len(run.rounds) for run in runs]
+    return [
+        *learning,
+        cost("Modelled, a round", ends, each=True),
+        cost("Modelled, in all", ends),
+        max(map(_budgets, runs), key=lambda answer: answer.is_bad),
+        share("Samples that left", "exposure"),
+    ]
 
 
 def _budgets(run: Run) -> Answer:

@@ -2,12 +2,13 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.axes import Axes
 
 from ...common._array import Array
 from ...common._errors import InputError
@@ -16,7 +17,7 @@ from ...common._settings.schema import user_path
 from ...server._records.console import REASONS
 from ...server._records.scores import majority_warning
 from . import findings
-from .charts import MOST_BARS, Chart, chart, energy_by_device, lines, over_rounds, timeline
+from .charts import MOST_BARS, Chart, chart, energy_by_device, lines, means, over_rounds, timeline
 from .runs import Run, find_runs
 from .style import line_style, styled
 
@@ -45,10 +46,13 @@ def report(arguments: Sequence[str]) -> Path:
 def render(runs: list[Run], *, live: bool = False) -> str:
     with styled():
         content = _one(runs[0]) if len(runs) == 1 else _several(runs)
+    return filled("page.html", live=live, **content)
+
+
+def filled(template: str, **content: Any) -> str:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     templates = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True)
-    page = templates.get_template("page.html")
-    return page.render(content, live=live, most_rows=findings.MOST_ROWS)
+    return templates.get_template(template).render(content, most_rows=findings.MOST_ROWS)
 
 
 def _one(run: Run) -> dict[str, Any]:
@@ -67,7 +71,7 @@ def _one(run: Run) -> dict[str, Any]:
     return about | {
         "answers": findings.answers(run),
         "sections": {
-            "Learning": _learning([run]),
+            "Learning": _learning([[run]]),
             "Time and energy": _time_and_energy(run),
             "Decisions": _decisions(run),
         },
@@ -80,20 +84,18 @@ def _one(run: Run) -> dict[str, Any]:
     }
 
 
-def _learning(runs: list[Run]) -> list[Chart]:
-    if all(run.summary["accuracy"] is None for run in runs):
+def _learning(groups: list[list[Run]]) -> list[Chart]:
+    if all(run.summary["accuracy"] is None for runs in groups for run in runs):
         return []
 
-    def against(name: str, xs: list[Array]) -> Any:
-        series = [
-            (None, x, 100 * run.by_round("accuracy")) for run, x in zip(runs, xs, strict=True)
-        ]
-        return lines(name, "Test accuracy (%)", series, from_zero=False)
+    def against(name: str, x: Callable[[Run], Array]) -> Callable[[Axes], None]:
+        curves = [[(x(run), 100 * run.by_round("accuracy")) for run in runs] for runs in groups]
+        return means(name, "Test accuracy (%)", curves, from_zero=False)
 
-    seconds = [run.by_round("time_s").cumsum() for run in runs]
+    by_time = against("Modelled time (s)", lambda run: run.by_round("time_s").cumsum())
     return [
-        chart("Accuracy against rounds", "", against("Round", [r.by_round("round") for r in runs])),
-        chart("Accuracy against time", "", against("Modelled time (s)", seconds)),
+        chart("Accuracy against rounds", "", against("Round", lambda run: run.by_round("round"))),
+        chart("Accuracy against time", "", by_time),
     ]
 
 
@@ -153,32 +155,39 @@ def _decisions(run: Run) -> list[Chart]:
 
 
 def _several(runs: list[Run]) -> dict[str, Any]:
+    groups = findings.by_all_but_seed(runs)
+
     def compare(title: str, unit: str, column: str, factor: float = 1) -> Chart:
-        series = [(None, run.by_round("round"), factor * run.by_round(column)) for run in runs]
-        return chart(title, "", lines("Round", unit, series))
+        curves = [[(r.by_round("round"), factor * r.by_round(column)) for r in g] for g in groups]
+        return chart(title, "", means("Round", unit, curves))
+
+    def joined(texts: Iterable[str]) -> str:
+        return ", ".join(dict.fromkeys(texts))
 
     differing = findings.differing_settings(runs)
     parent = os.path.commonpath([run.path.absolute().parent for run in runs])
     target = findings.shared_accuracy(runs)
-    answers = [findings.compared(run, target) if run.rounds else [] for run in runs]
+    answers = [findings.compared(group, target) if group[0].rounds else [] for group in groups]
+    averaged = ". Runs that differ only in their seed show as mean ± deviation, or as a band"
     return {
         "heads": [answer.name for answer in max(answers, key=len)],
         "title": f"{len(runs)} runs side by side",
-        "subtitle": f"Settings that differ: {', '.join(differing) or 'none'}",
+        "subtitle": f"Settings that differ: {', '.join(differing) or 'none'}"
+        + averaged * (len(groups) < len(runs)),
         "differing": differing,
         "compared": [
             {
-                "name": str(run.path.absolute().relative_to(parent)),
+                "name": joined(str(run.path.absolute().relative_to(parent)) for run in group),
                 "colour": line_style(index)["color"],
                 "dashes": _DASH_ARRAYS[line_style(index)["linestyle"]],
-                "settings": [run.settings.get(key, "") for key in differing],
-                "rounds": len(run.rounds),
+                "settings": [joined(r.settings.get(key, "") for r in group) for key in differing],
+                "rounds": joined(str(len(run.rounds)) for run in group),
                 "answers": {answer.name: answer for answer in answers[index]},
             }
-            for index, run in enumerate(runs)
+            for index, group in enumerate(groups)
         ],
         "sections": {
-            "Learning": _learning(runs),
+            "Learning": _learning(groups),
             "Time, energy and exposure": [
                 compare("Round time", "Modelled time (s)", "time_s"),
                 compare("All devices' energy", "Modelled energy (J)", "energy_j"),

@@ -38,7 +38,7 @@ class Run:
                 raise InputError(f"{path} is of a newer mecfl; upgrade")
             rounds = list(islice(read_records(path / "rounds.csv", RoundRecord), summary["rounds"]))
             saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
-            saved.pop("search", None)
+            saved = {key: value for key, value in saved.items() if key not in ("search", "compare")}
             return cls(path, summary, dict(_as_typed(*setting) for setting in flat(saved)), rounds)
 
     @cached_property

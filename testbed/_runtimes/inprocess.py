@@ -55,7 +55,7 @@ class InProcessGrid(OwnGrid):
         workers = [worker for worker in self._workers if worker.is_ready][: len(messages) - 1]
         own, *shares = (messages[i :: len(workers) + 1] for i in range(len(workers) + 1))
         for worker, share in zip(workers, shares, strict=True):
-            worker.send([(m, self._contexts[m.metadata.dst_node_id]) for m in share])
+            worker.send(_call_app, [(m, self._contexts[m.metadata.dst_node_id]) for m in share])
         try:
             replies = list(map(self._deliver, own))
         except Exception:  # the next run of a sweep must not get this round's replies
@@ -73,6 +73,10 @@ class InProcessGrid(OwnGrid):
 
     def _deliver(self, message: Message) -> Message:
         return client_app(message, self._contexts[message.metadata.dst_node_id])
+
+
+def _call_app(calls: list[tuple[Message, Context]]) -> list[tuple[Message, Context]]:
+    return [(client_app(message, context), context) for message, context in calls]
 
 
 def run_in_process(config: Config, folder: Path, workers: Sequence[Worker]) -> None:

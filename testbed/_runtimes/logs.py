@@ -1,6 +1,7 @@
 """Flower's chatter and our tracebacks go to the run's log, and not to the terminal."""
 
 import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,20 +15,26 @@ _LIBRARIES = ("flwr", "uvicorn", "grpc", "asyncio", "py.warnings")
 def logging_to(path: Path | None) -> Iterator[None]:
     handler = logging.FileHandler(path, encoding="utf-8") if path else logging.NullHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
+    ours, libraries = logging.getLogger("mecfl"), list(map(logging.getLogger, _LIBRARIES))
+    before = [(one, one.handlers, one.propagate, one.level) for one in (ours, *libraries)]
+    raises, shows = logging.raiseExceptions, warnings.showwarning
     logging.raiseExceptions = False  # a full disk is reported once, by the run
-    logging.captureWarnings(True)
-    for name in _LIBRARIES:
-        library = logging.getLogger(name)
+    warnings.showwarning = _log_warning
+    for library in libraries:
         library.handlers, library.propagate = [handler], False
         library.setLevel(logging.WARNING)
-    ours = logging.getLogger("mecfl")
+    ours.handlers = [*ours.handlers, handler]
     ours.setLevel(logging.DEBUG)
-    ours.addHandler(handler)
     try:
         yield
     finally:
-        ours.removeHandler(handler)
-        for name in _LIBRARIES:
-            logging.getLogger(name).handlers = [logging.NullHandler()]
+        logging.raiseExceptions, warnings.showwarning = raises, shows
+        for logger, handlers, propagate, level in before:
+            logger.handlers, logger.propagate = handlers, propagate
+            logger.setLevel(level)
         with suppress(OSError):
             handler.close()
+
+
+def _log_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
+    logging.getLogger("py.warnings").warning("%s: %s", category.__name__, message)

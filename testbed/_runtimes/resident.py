@@ -38,14 +38,14 @@ def run_device(owner: Owner) -> None:
         _announce(owner, join.name)
         from ...client import app  # noqa: F401  (torch loads now, and not in a round)
 
-        waiting_for = None
+        waiting_for, state = None, RecordDict()  # the state outlasts a restart of the server
         while True:
             try:
                 with fleet.session() as node_id:
                     say(f"Connected to {fleet.address}; waiting for a round")
                     waiting_for = None
                     node_config: UserConfig = {"owner": owner.model_dump_json()}
-                    _serve(fleet, Context(0, node_id, node_config, RecordDict(), {}), owner.once)
+                    _serve(fleet, Context(0, node_id, node_config, state, {}), owner.once)
                     return
             except DisconnectedError as reason:
                 if str(reason) != waiting_for:

@@ -1,16 +1,23 @@
-"""Processes that take a share of an emulation's devices, so that it uses every core.
+"""Processes that call this one's functions, so that it can use every core.
 
-They exchange pickles with their parent over private pipes, and end when those close.
+They exchange pickles with their parent over private pipes, and end when those close. Unlike those
+of `multiprocessing`, they do not import the user's main script.
 """
 
+import _thread
 import gc
+import importlib
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import threading
+import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 from ...common._settings.schema import Config
@@ -18,12 +25,14 @@ from .cores import cores
 
 _DEVICES_EACH = 12  # with fewer, a process costs more than it gains
 _MOST = 8
+_SAVING_S = 5  # how long a worker whose parent is gone may take to save its run
 
 
 class Worker:
-    def __init__(self) -> None:
+    def __init__(self, module: str) -> None:
+        """It imports `module` first, and `is_ready` says when it has."""
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, module],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
@@ -31,39 +40,42 @@ class Worker:
             start_new_session=True,  # Ctrl-C comes to the parent, which ends it
         )
         _widen(self._process.stdin, self._process.stdout)
-        self.is_ready = False  # no round waits for its imports
-        threading.Thread(target=self._await_start, daemon=True).start()
+        self.is_ready = False
+        self._starting = threading.Thread(target=self._await_start, daemon=True)
+        self._starting.start()
 
-    def send(self, calls: list[tuple[Any, Any]]) -> None:
-        """Have it call the ClientApp with each message and context. `receive` gives the results."""
+    def send(self, function: Callable[..., Any], *arguments: Any) -> None:
         assert self._process.stdin
         with suppress(OSError, ValueError):
-            self._process.stdin.write(pickle.dumps(calls, pickle.HIGHEST_PROTOCOL))
+            self._process.stdin.write(pickle.dumps((function, arguments), pickle.HIGHEST_PROTOCOL))
             self._process.stdin.flush()
 
-    def receive(self) -> list[tuple[Any, Any]] | None:
-        """Each reply and context, or None if the worker has failed."""
+    def receive(self) -> Any:
+        """The function's result, or None if the worker has failed."""
         assert self._process.stdout
+        self._starting.join()
         try:
             return pickle.load(self._process.stdout)
         except (OSError, EOFError, ValueError, pickle.UnpicklingError):
             self.is_ready = False
             return None
 
-    def close(self) -> None:
-        self._process.kill()
-        self._process.wait()
+    def close(self, *, gently: bool = False) -> None:
+        """With `gently`, a run that it is in the middle of is interrupted, and so saved."""
+        assert self._process.stdin
+        if not gently:
+            self._process.kill()
         with suppress(OSError):
-            assert self._process.stdin
             self._process.stdin.close()
+        self._process.wait()
 
     def _await_start(self) -> None:
         assert self._process.stdout
         self.is_ready = bool(self._process.stdout.read(1))
 
 
-class Workers:
-    """Shared by the runs of a sweep, so that each imports torch once."""
+class DeviceWorkers:
+    """Those that take a share of an emulation's devices. Several runs in turn can use the same."""
 
     def __init__(self) -> None:
         self._started: list[Worker] = []
@@ -75,7 +87,7 @@ class Workers:
         worth_it = min(cores(), _MOST, config.cell.devices // _DEVICES_EACH)
         processes = runtime.workers or max(worth_it, 1)
         while len(self._started) < processes - 1:  # this process works too
-            self._started.append(Worker())
+            self._started.append(Worker("mecfl.testbed._runtimes.inprocess"))
         return self._started[: processes - 1]
 
     def close(self) -> None:
@@ -98,19 +110,33 @@ def python_path() -> str:
     return os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
 
 
-def _work() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
+def _work(module: str) -> None:
+    answers, calls = os.fdopen(os.dup(1), "wb"), SimpleQueue[Any]()
     os.dup2(2, 1)  # a user's model may print
     gc.set_threshold(100_000)
-    from ...client.app import app
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    answers.write(b"!")
-    while True:  # any error ends this process, and the parent meets it again with a better message
-        answers.flush()
-        calls = pickle.load(sys.stdin.buffer)
-        results = [(app(message, context), context) for message, context in calls]
-        answers.write(pickle.dumps(results, pickle.HIGHEST_PROTOCOL))
+    def listen() -> None:
+        """The input ends however the parent does, even by `kill -9`."""
+        with suppress(Exception):
+            while True:
+                calls.put(pickle.load(sys.stdin.buffer))
+        _thread.interrupt_main()
+        calls.put(None)
+        time.sleep(_SAVING_S)
+        os._exit(1)
+
+    importlib.import_module(module)
+    threading.Thread(target=listen, daemon=True).start()
+    try:
+        answers.write(b"!")
+        while True:
+            answers.flush()
+            function, arguments = calls.get()
+            answers.write(pickle.dumps(function(*arguments), pickle.HIGHEST_PROTOCOL))
+    finally:  # any error ends this process, which the parent notices
+        os._exit(1)
 
 
 if __name__ == "__main__":
-    _work()
+    _work(sys.argv[1])

@@ -19,7 +19,7 @@ from ...common._settings.schema import Config, DeviceRow
 from ...server._records.locking import locked_folder
 from .._report.runs import Run
 from .._runtimes.emulation import emulate
-from .._runtimes.workers import Workers
+from .._runtimes.workers import DeviceWorkers
 
 DELTAS = (0.0, 0.2, 0.4, 0.6, 0.8, 1.0)
 GAMMAS = (0.2, 0.4, 0.6, 0.8, 1.0)
@@ -53,7 +53,7 @@ class Study:
         return np.maximum(self.swept(runs, "time_s", device), at_edge_s)
 
 
-def conduct(config: Config, rows: list[DeviceRow], folder: Path, workers: Workers) -> Study:
+def conduct(config: Config, rows: list[DeviceRow], folder: Path, workers: DeviceWorkers) -> Study:
     rows = sorted(rows, key=lambda row: row.gain_db)
     # The two are made alike but for their channel, so that the channel is what is compared.
     alike = {key: mean(getattr(row, key) for row in rows) for key in ("cpu_ghz", "budget_j")}

@@ -43,7 +43,9 @@ FORMS = {
 
 def read_cell(path):
     config = validate(Config, compose([f"cell.file={path}"]))
-    return [tuple(row.model_dump().values()) for row in device_rows(config.cell, 0)]
+    return [
+        tuple(row.model_dump(exclude_none=True).values()) for row in device_rows(config.cell, 0)
+    ]
 
 
 def read_data(path):

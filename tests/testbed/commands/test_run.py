@@ -79,7 +79,7 @@ def test_the_edge_trains_while_the_devices_do(mecfl, monkeypatch):
 def test_the_number_of_workers_changes_nothing(mecfl, monkeypatch):
     served, call, start = [], Worker.receive, Worker.__init__
     monkeypatch.setattr(
-        Worker, "__init__", lambda w: (start(w), until(lambda: w.is_ready), None)[2]
+        Worker, "__init__", lambda w, module: (start(w, module), until(lambda: w.is_ready), None)[2]
     )
     monkeypatch.setattr(Worker, "receive", lambda *args: served.append(call(*args)) or served[-1])
     line = "run rounds=4 offload.max_exposure=0.6"

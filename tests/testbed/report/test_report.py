@@ -3,6 +3,7 @@ import json
 import os
 import re
 import shutil
+import statistics
 from pathlib import Path
 
 import httpx
@@ -141,3 +142,12 @@ def test_reproduce_writes_eight_figures_and_computes_its_verdicts(mecfl):
     table = read_csv(folder / "fig4-by-gamma.csv")
     fewer = [row["Mean test loss: if a slower CPU does fewer steps"] for row in table]
     assert fewer[0] > fewer[-1] == table[0]["Mean test loss: the paper's equations"]
+
+
+def test_runs_that_differ_only_in_their_seed_are_averaged(mecfl):
+    sweep = mecfl("plan -m policy=fedavg,optimal seed=1,2,3 rounds=1")
+    mecfl("report", sweep.folder)
+    page = (sweep.folder / "report.html").read_text()
+    times_s = [read_csv(sweep.folder / f"{n}/rounds.csv")[0]["time_s"] for n in range(3)]
+    assert page.count('<tr class="run">') == 2
+    assert f"{statistics.mean(times_s):.3g} ± {statistics.stdev(times_s):.2g} s" in page

@@ -1,4 +1,4 @@
-"""Models that the benchmarks name as `model._target_`."""
+"""The network of McMahan et al. 2017, for mcmahan.py."""
 
 from torch import nn
 

@@ -1,0 +1,180 @@
+"""mecfl from Python. `mecfl/__init__.py` offers these names, and docs/python.md explains them."""
+
+import logging
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from itertools import takewhile
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from ..common._errors import InputError, RunError
+from ..common._settings.compose import as_override
+from ..server._records.console import listening
+from ..server._records.rows import DeviceRecord, RoundRecord, read_records
+from ..server._records.summary import FORMAT, read_summary
+from ._commands.arguments import Request, find_user_modules, requests
+from ._notes import showing_notes
+
+if TYPE_CHECKING:
+    from torch import nn
+
+Overrides = Sequence[str] | Mapping[str, object]
+Folder = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """A run's or a plan's folder. `rounds` and `devices` have the rows of its CSV files."""
+
+    folder: Path
+    summary: dict[str, Any] = field(repr=False)
+    _config_dir: Path | None = field(default=None, repr=False)
+
+    @cached_property
+    def rounds(self) -> list[dict[str, Any]]:
+        return self._rows("rounds.csv", RoundRecord)
+
+    @cached_property
+    def devices(self) -> list[dict[str, Any]]:
+        return self._rows("devices.csv", DeviceRecord)
+
+    def model(self) -> "nn.Module":
+        """The trained module, in evaluation mode. It takes samples as model.json scales them."""
+        if self.summary["command"] == "plan":
+            raise InputError(f"{self.folder} holds a plan, which trains no model")
+        with _as_guest(uses_torch=True):
+            from ._commands.predict import trained_learner
+
+            find_user_modules(self._config_dir)
+            learner = trained_learner(self.folder)
+            return learner.module(learner.initial_weights).eval()
+
+    def _rows(self, name: str, kind: type[Any]) -> list[dict[str, Any]]:
+        rows = read_records(self.folder / name, kind)
+        return [asdict(row) for row in takewhile(lambda r: r.round <= self.summary["rounds"], rows)]
+
+
+@dataclass(frozen=True)
+class ComparisonResult:
+    folder: Path
+    results: list[dict[str, Any]] = field(repr=False)  # the rows of results.csv
+    chosen: dict[str, dict[str, Any]] = field(repr=False)  # each method's tuned settings
+
+
+def run(
+    overrides: Overrides = (),
+    on_round: Callable[[dict[str, Any]], object] | None = None,
+    *,
+    config_dir: Folder | None = None,
+) -> RunResult:
+    """As `mecfl run`. `on_round` is given each round's row of rounds.csv as the round ends."""
+    from ._commands import run as command
+
+    with _as_guest(uses_torch=True), _calling(on_round):
+        request = _request(overrides, config_dir)
+        return _run_result(command.main(request), request.config_dir)
+
+
+def plan(
+    overrides: Overrides = (),
+    on_round: Callable[[dict[str, Any]], object] | None = None,
+    *,
+    config_dir: Folder | None = None,
+) -> RunResult:
+    """As `mecfl plan`."""
+    from ._commands import plan as command
+
+    with _as_guest(uses_torch=False), _calling(on_round):
+        return _run_result(command.main(_request(overrides, config_dir)))
+
+
+def compare(overrides: Overrides = (), *, config_dir: Folder | None = None) -> ComparisonResult:
+    """As `mecfl compare`."""
+    from ._commands import compare as command
+
+    with _as_guest(uses_torch=False):
+        return _comparison_result(command.main(_request(overrides, config_dir)))
+
+
+def load(folder: Folder) -> Any:
+    """The `RunResult` or `ComparisonResult` of a folder that mecfl has written."""
+    from ._study.comparison import PLAN
+
+    path = Path(folder).expanduser().absolute()
+    return _comparison_result(path) if (path / PLAN).exists() else _run_result(path)
+
+
+def _run_result(folder: Path, config_dir: Path | None = None) -> RunResult:
+    if not (summary := read_summary(folder) if folder.is_dir() else {}):
+        raise InputError(f"{folder} is not the folder of a run, a plan or a comparison")
+    if summary["format"] > FORMAT:
+        raise InputError(f"{folder} is of a newer mecfl; upgrade")
+    return RunResult(folder, summary, config_dir)
+
+
+def _comparison_result(folder: Path) -> ComparisonResult:
+    from ._study.comparison import Comparison
+
+    found = Comparison.open(folder)
+    return ComparisonResult(folder, found.results(), {m: found.chosen(m) for m in found.methods})
+
+
+def _request(overrides: Overrides, config_dir: Folder | None) -> Request:
+    if isinstance(overrides, str):
+        raise InputError("give the overrides as a list, such as ['rounds=5'], or as a dict")
+    if isinstance(overrides, Mapping):
+        overrides = [as_override(key, value) for key, value in overrides.items()]
+    folder = None if config_dir is None else Path(config_dir).absolute()
+    return requests(list(overrides), "mecfl", folder, multirun=False)[0]
+
+
+@contextmanager
+def _calling(on_round: Callable[[dict[str, Any]], object] | None) -> Iterator[None]:
+    """An exception from `on_round` ends the run, and reaches the caller as it is."""
+    raised: list[Exception] = []
+
+    def listener(record: RoundRecord) -> None:
+        assert on_round
+        try:
+            on_round(asdict(record))
+        except Exception as error:
+            raised.append(error)
+            raise
+
+    try:
+        with listening(listener if on_round else None):
+            yield
+    except RunError:
+        if raised:
+            raise raised[0] from None
+        raise
+
+
+@contextmanager
+def _as_guest(*, uses_torch: bool) -> Iterator[None]:
+    """Leave the caller's process as it was. Notes go to its own log handlers, if it has any."""
+    path, has_handlers = list(sys.path), logging.getLogger("mecfl").hasHandlers()
+    with (
+        _one_torch_thread() if uses_torch else nullcontext(),
+        nullcontext() if has_handlers else showing_notes(),
+    ):
+        try:
+            yield
+        finally:
+            sys.path[:] = path
+
+
+@contextmanager
+def _one_torch_thread() -> Iterator[None]:
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # see common/_learning/seeding.py
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)

@@ -1,0 +1,158 @@
+"""`mecfl compare`: tune each method, run it on each seed, and report."""
+
+import logging
+import re
+import shlex
+import shutil
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from ...common._errors import InputError
+from ...common._settings.compose import compose, validate
+from ...common._settings.schema import Config
+from ...server._records.console import progress_bar, say
+from ...server._records.locking import new_folder
+from ...server._records.run_folder import LOG
+from ...server._setup import Setup
+from .._runtimes.cores import cores
+from .._runtimes.pool import Submit, local_pool, ray_pool
+from .._study.comparison import PLAN, Comparison
+from .._study.tuning import Contender
+from .arguments import Request
+
+# These say where and how the runs are made, and change no result.
+_INCIDENTAL = ("out", "resume", "runtime", "runtime.", "compare.workers", "report")
+_OVERRULED = ("rounds", "stop.epsilon", "stop.accuracy", "data.validation")
+
+_log = logging.getLogger(__name__)
+
+
+def main(request: Request) -> Path:
+    config = validate(Config, request.settings)
+    comparison = _comparison(request, config)
+    folder, settings = comparison.folder, comparison.settings
+    say(
+        f"Comparing {', '.join(comparison.methods)} to {100 * settings.target:g}% accuracy, with "
+        f"{settings.trials} trials each and {len(settings.seeds)} seed(s)"
+    )
+    with _locked(comparison) as scratch, _pool(config) as submit:
+        try:
+            _compete(comparison, submit, None if config.runtime.ray_address else scratch)
+        except KeyboardInterrupt:
+            say(f"To go on: mecfl compare resume={shlex.quote(str(folder))}")
+            raise
+    show(comparison)
+    return folder
+
+
+def show(comparison: Comparison) -> None:
+    from .._study.comparison_page import write_report
+
+    heads, rows, sentences = write_report(comparison)
+    widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
+    say("\nModelled costs to the target, as the mean ± deviation over the seeds that reached it:")
+    for row in (heads, *rows):
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+    say("\n".join(["", *sentences, f"Results: {comparison.folder} (open report.html)"]))
+
+
+def _comparison(request: Request, config: Config) -> Comparison:
+    """The one that `resume=` names, or that `out=` holds if it has the same plan; or a new one."""
+    keys = {line.partition("=")[0].lstrip("+") for line in request.overrides}
+    if config.resume and all(key.startswith(_INCIDENTAL) for key in keys):
+        return Comparison.open(config.resume)
+    if "method" in keys:
+        raise InputError("name the methods as a list: compare.methods=[A,B]")
+    for key in keys.intersection(_OVERRULED):
+        _log.warning("%s is not used: a run ends on compare.target, or after compare.rounds", key)
+    methods = {name: _method(request, name, keys) for name in config.compare.methods}
+    planned = Comparison(Path(), methods)
+    for name in methods:
+        for values in [{}, *planned.space(name).extremes()]:
+            one = planned.config(name, values, config.compare.seeds[0], tuning=False)
+            try:
+                Setup.of(one)
+            except InputError as error:
+                raise InputError(f"method={name}: {error}") from None
+
+    folder = config.resume or config.out
+    if folder and (config.resume or (folder / PLAN).exists()):
+        if list(Comparison.open(folder).methods.items()) != list(methods.items()):
+            raise InputError(
+                f"the comparison in {folder} has other settings; name a new out=, or go on with "
+                f"only resume={folder}"
+            )
+        return Comparison(folder, methods)
+    comparison = Comparison(new_folder(config.out), methods)
+    comparison.write_plan()
+    (comparison.folder / LOG).unlink()  # it only reserved the folder
+    return comparison
+
+
+def _method(request: Request, name: str, given: set[str]) -> dict[str, Any]:
+    """A setting on the command line holds for all methods, and so is not tuned."""
+    if not re.fullmatch(r"\w[\w.+-]*", name):
+        raise InputError(f"compare.methods: {name!r} must be the name of a file in a method folder")
+    overrides = [line for line in request.overrides if not line.lstrip("+").startswith(_INCIDENTAL)]
+    settings = compose([f"method={name}", *overrides], request.name, request.config_dir)
+    settings["search"] = {k: v for k, v in (settings.get("search") or {}).items() if k not in given}
+    config = validate(Config, settings, f"method={name}: ")
+    # As the checked settings have them, paths are absolute, so a resume may start elsewhere.
+    checked = config.model_dump(mode="json") | {"runtime": {"name": "inprocess"}, "report": False}
+    return checked | {"out": None, "resume": None}
+
+
+@contextmanager
+def _locked(comparison: Comparison) -> Iterator[Path]:
+    """Gives a folder for runs in progress. A new comparison with wrong input leaves nothing."""
+    folder, scratch = comparison.folder, comparison.folder / ".running"
+    is_new = not (folder / "trials").exists()
+    try:
+        with FileLock(folder / ".lock", timeout=0):
+            scratch.mkdir(exist_ok=True)
+            try:
+                yield scratch
+            finally:
+                shutil.rmtree(scratch, ignore_errors=True)
+    except Timeout:
+        raise InputError(f"{folder} is in use by a comparison that is still going") from None
+    except InputError:
+        if is_new and not (folder / "runs").exists():
+            shutil.rmtree(folder / "trials", ignore_errors=True)
+            for name in (PLAN, ".lock"):
+                (folder / name).unlink(missing_ok=True)
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+
+
+def _pool(config: Config) -> AbstractContextManager[Submit]:
+    if address := config.runtime.ray_address:
+        return ray_pool(address)
+    return local_pool(config.compare.workers or cores())
+
+
+def _compete(comparison: Comparison, submit: Submit, scratch: Path | None) -> None:
+    """Each method waits for its own batches in a thread, so that no core waits for a method."""
+    done, lock = 0, threading.Lock()
+
+    def tell(runs: int, line: str | None) -> None:
+        nonlocal done
+        with lock:
+            advance(done := done + runs)
+            if line:
+                say(f"[{done:>{len(str(total))}}/{total} runs] {line}")
+
+    contenders = [Contender(comparison, name, submit, scratch, tell) for name in comparison.methods]
+    total, threads = sum(one.runs for one in contenders), ThreadPoolExecutor(len(contenders))
+    with progress_bar("runs", total) as advance:
+        competing = [threads.submit(one.compete) for one in contenders]
+        threads.shutdown(wait=False)
+        for one in as_completed(competing):
+            one.result()

@@ -1,0 +1,131 @@
+"""A comparison's folder: its plan, the trials and runs that are done, and its results."""
+
+import csv
+import io
+import json
+import shutil
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from ...common._errors import InputError
+from ...common._files import write_atomically
+from ...common._settings.compose import validate
+from ...common._settings.schema import CompareConfig, Config
+from ...server._records.rows import RoundRecord, as_text, read_records
+from .search import Space, with_values
+from .target import to_target
+from .trial import Score
+
+PLAN = "comparison.json"
+FORMAT = 1
+_SHORT_ROUNDS, _LONG_ROUNDS = 1000, 200
+
+
+@dataclass(frozen=True)
+class Comparison:
+    folder: Path
+    methods: dict[str, dict[str, Any]]  # the composed settings of each
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        try:
+            plan = json.loads((folder / PLAN).read_text(encoding="utf-8"))
+            if plan["format"] > FORMAT:
+                raise InputError(f"{folder} is of a newer mecfl; upgrade")
+            return cls(folder, dict(plan["methods"]))
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{folder} holds no comparison; start one with out=") from None
+
+    def write_plan(self) -> None:
+        _write_json(self.folder / PLAN, {"format": FORMAT, "methods": self.methods})
+
+    @property
+    def shared(self) -> Config:
+        """Any one method's config, for the settings that hold for all."""
+        return validate(Config, next(iter(self.methods.values())))
+
+    @property
+    def settings(self) -> CompareConfig:
+        return self.shared.compare
+
+    def space(self, method: str) -> Space:
+        return Space(method, self.methods[method])
+
+    def config(self, method: str, values: dict[str, Any], seed: int, *, tuning: bool) -> Config:
+        """A run ends on the target, or at the comparison's own limit."""
+        settings = with_values(self.methods[method], values)
+        config = validate(Config, settings, f"method={method}: ")
+        limit = _SHORT_ROUNDS if config.train.steps else _LONG_ROUNDS
+        own = {
+            "seed": seed,
+            "rounds": config.compare.rounds or limit,
+            "stop": config.stop.model_copy(
+                update={"epsilon": None, "accuracy": config.compare.target}
+            ),
+            "data": config.data.model_copy(update={"validation": tuning}),
+        }
+        return config.model_copy(update=own)
+
+    def trial(self, method: str, name: str) -> Score | None:
+        path = self._trial_path(method, name)
+        return Score(**json.loads(path.read_bytes())["score"]) if path.exists() else None
+
+    def keep_trial(self, method: str, name: str, values: dict[str, Any], score: Score) -> None:
+        _write_json(self._trial_path(method, name), {"settings": values, "score": asdict(score)})
+
+    def chosen(self, method: str) -> dict[str, Any]:
+        return json.loads(self._trial_path(method, "chosen").read_bytes())
+
+    def keep_chosen(self, method: str, values: dict[str, Any]) -> None:
+        _write_json(self._trial_path(method, "chosen"), values)
+
+    def run_folder(self, method: str, seed: int) -> Path:
+        return self.folder / "runs" / method / f"seed-{seed}"
+
+    def keep_run(self, method: str, seed: int, files: dict[str, bytes]) -> None:
+        """The folder appears whole, or not at all."""
+        folder = self.run_folder(method, seed)
+        shutil.rmtree(draft := folder.with_name(f".{folder.name}"), ignore_errors=True)
+        draft.mkdir(parents=True)
+        for name, content in files.items():
+            write_atomically(draft / Path(name).name, content)
+        draft.rename(folder)
+
+    def rounds(self, method: str, seed: int) -> list[RoundRecord]:
+        try:
+            return list(read_records(self.run_folder(method, seed) / "rounds.csv", RoundRecord))
+        except FileNotFoundError:
+            raise InputError(
+                f"the comparison is not finished; go on with: mecfl compare resume={self.folder}"
+            ) from None
+
+    def results(self) -> list[dict[str, Any]]:
+        """The rows of results.csv."""
+        settings = self.settings
+        return [
+            {
+                "method": method,
+                "seed": seed,
+                **to_target(self.rounds(method, seed), settings.target),
+                "run": self.run_folder(method, seed).relative_to(self.folder).as_posix(),
+            }
+            for method in self.methods
+            for seed in settings.seeds
+        ]
+
+    def _trial_path(self, method: str, name: str) -> Path:
+        return self.folder / "trials" / method / f"{name}.json"
+
+
+def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(rows[0])
+    for row in rows:
+        writer.writerow(str(v).lower() if isinstance(v, bool) else as_text(v) for v in row.values())
+    write_atomically(path, text.getvalue().encode())
+
+
+def _write_json(path: Path, content: object) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())

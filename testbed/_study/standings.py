@@ -1,0 +1,123 @@
+"""A comparison's results as a table, with what they do and do not show."""
+
+from dataclasses import dataclass
+from statistics import mean, stdev
+from typing import Any
+
+from .._report.findings import figure
+from .comparison import Comparison
+from .target import OBJECTIVES
+
+# Each column's heading, and the factor from its unit in results.csv.
+COLUMNS = {
+    "rounds": ("Rounds", 1),
+    "time_s": ("Time (s)", 1),
+    "energy_j": ("Energy (J)", 1),
+    "edge_energy_j": ("Edge (J)", 1),
+    "upload_bytes": ("Updates (MB)", 1e-6),
+    "sent_bytes": ("Samples (MB)", 1e-6),
+    "exposure": ("Exposed (%)", 100),
+}
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One method. Its figures are over the seeds on which it reached the target."""
+
+    method: str
+    seeds: int
+    reached: list[dict[str, Any]]
+
+    def values(self, column: str) -> list[float]:
+        return [row[column] for row in self.reached]
+
+    def spread(self, column: str) -> float:
+        return stdev(self.values(column)) if len(self.reached) > 1 else 0.0
+
+    def span(self, column: str) -> tuple[float, float]:
+        """It covers every seed, and one deviation on either side of the mean."""
+        values, spread = self.values(column), self.spread(column)
+        return min(*values, mean(values) - spread), max(*values, mean(values) + spread)
+
+    def shown(self, column: str) -> str:
+        if not self.reached:
+            return "missed" if column == "rounds" else ""
+        factor, spread = COLUMNS[column][1], self.spread(column)
+        text = figure(factor * mean(self.values(column)))
+        return f"{text} ± {figure(float(f'{factor * spread:.2g}'))}" if spread else text
+
+
+def standings(results: list[dict[str, Any]]) -> list[Standing]:
+    methods = dict.fromkeys(row["method"] for row in results)
+    return [
+        Standing(method, len(own), [row for row in own if row["reached"]])
+        for method in methods
+        for own in [[row for row in results if row["method"] == method]]
+    ]
+
+
+def table(standings: list[Standing]) -> tuple[list[str], list[list[str]]]:
+    """Headings and rows. The edge's energy is left out while it is free."""
+    has_edge = any(any(one.values("edge_energy_j")) for one in standings)
+    columns = [column for column in COLUMNS if has_edge or column != "edge_energy_j"]
+    rows = [[s.method, f"{len(s.reached)} of {s.seeds}", *map(s.shown, columns)] for s in standings]
+    return ["Method", "Reached", *(COLUMNS[column][0] for column in columns)], rows
+
+
+def table_rows(standings: list[Standing]) -> list[dict[str, Any]]:
+    """For table.csv: the same figures, unrounded and in the units of results.csv."""
+    return [
+        {"method": one.method, "seeds": one.seeds, "reached": len(one.reached)}
+        | {
+            f"{column}_{name}": value if one.reached else None
+            for column in COLUMNS
+            for name, value in (
+                ("mean", mean(one.values(column) or [0])),
+                ("sd", one.spread(column)),
+            )
+        }
+        for one in standings
+    ]
+
+
+def verdict(standings: list[Standing], objective: str) -> str:
+    column = OBJECTIVES[objective]
+    finishers = sorted((s for s in standings if s.reached), key=lambda s: mean(s.values(column)))
+    if not finishers:
+        return "No method reached the target. Lower compare.target, or raise compare.rounds."
+    best, *others = finishers
+    least = f"{best.method} has the least {objective}"
+    if len(standings) == 1:
+        return "There is no winner, as only one method ran."
+    if len(best.reached) < best.seeds:
+        return f"No winner: {least}, but missed the target on some seeds."
+    if best.seeds == 1:
+        return f"No winner: {least}, but one seed shows no spread."
+    if close := [s.method for s in others if s.span(column)[0] <= best.span(column)[1]]:
+        return f"No winner: {least}, but its spread overlaps with that of {', '.join(close)}."
+    if not others:
+        return f"{best.method} wins, as the only method that reached the target."
+    ratio = mean(others[0].values(column)) / (mean(best.values(column)) or 1e-300)
+    lead = f"{others[0].method}, the next, takes {ratio:.2f} times as much"
+    return f"{best.method} wins on {objective}: {lead}."
+
+
+def cautions(comparison: Comparison) -> list[str]:
+    found, cost, is_tuned = [], comparison.shared.cost, comparison.settings.trials > 0
+    if not is_tuned:
+        found.append("No method was tuned (compare.trials=0), so the ranking may mislead.")
+    for method in comparison.methods if is_tuned else ():
+        if not (space := comparison.space(method)):
+            found.append(f"{method} has no search space, so it was not tuned.")
+        chosen = comparison.chosen(method)
+        if keys := space.at_edge(chosen):
+            edges = ", ".join(f"{key}={chosen[key]}" for key in keys)
+            found.append(
+                f"{method} is at the edge of its search space in {edges}; it may do better beyond."
+            )
+    if not cost.latency_s and not cost.downlink:
+        found.append(
+            "Rounds are free of latency and download, which flatters methods with many rounds; "
+            "see cost.latency_s and cost.downlink."
+        )
+    return found

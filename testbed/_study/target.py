@@ -1,0 +1,24 @@
+"""What a run has spent by the time it reaches a target accuracy."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...server._records.rows import RoundRecord
+from ...server._stopping import HOLD_ROUNDS, holds
+
+SUMMED = ("time_s", "energy_j", "edge_energy_j", "upload_bytes", "sent_bytes")
+OBJECTIVES = {"time": "time_s", "energy": "energy_j"}
+
+
+def to_target(rounds: Sequence[RoundRecord], target: float) -> dict[str, Any]:
+    """Up to the first of three rounds in a row on target. For a miss, up to the last round."""
+    starts = range(len(rounds))
+    first = next((i for i in starts if holds(rounds[i : i + HOLD_ROUNDS], target)), None)
+    spent = rounds if first is None else rounds[: first + 1]
+    return {
+        "reached": first is not None,
+        "rounds": len(spent),
+        **{name: sum(getattr(record, name) for record in spent) for name in SUMMED},
+        "exposure": spent[-1].exposure if spent else 0.0,
+        "accuracy": spent[-1].accuracy if spent else None,
+    }

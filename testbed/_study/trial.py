@@ -1,0 +1,68 @@
+"""One run of a comparison. It runs in a worker, which may be on another machine."""
+
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from ...common._errors import RunError
+from ...common._settings.schema import Config
+from ...server._records.console import listening
+from ...server._records.locking import locked_folder
+from ...server._records.rows import RoundRecord
+from ...server._records.summary import read_summary
+from .target import OBJECTIVES, to_target
+
+
+@dataclass(frozen=True, order=True)
+class Score:
+    """Lower is better: any trial that reaches the target beats all that do not."""
+
+    missed: bool
+    value: float  # the objective; for a miss, 1 minus its last accuracy
+
+
+class _BeatenError(RunError):
+    """A trial can no longer do better than an earlier one."""
+
+
+def score_trial(config: Config, bound: float, scratch: Path | None) -> Score:
+    """Stops as soon as the trial cannot beat `bound`. One that diverges is simply a miss."""
+    objective, target = OBJECTIVES[config.compare.objective], config.compare.target
+    rounds: list[RoundRecord] = []
+    spent = at_best = 0.0
+
+    def watch(record: RoundRecord) -> None:
+        nonlocal spent, at_best
+        spent += getattr(record, objective)
+        is_holding = rounds and min(rounds[-1].accuracy or 0, record.accuracy or 0) >= target
+        at_best = at_best if is_holding else spent
+        rounds.append(record)
+        if at_best > bound:
+            raise _BeatenError("an earlier trial was better")
+
+    with tempfile.TemporaryDirectory(dir=scratch) as folder, listening(watch), suppress(RunError):
+        _run(config, Path(folder))
+    result = to_target(rounds, target)
+    if result["reached"]:
+        return Score(False, result[objective])
+    return Score(True, 1 - (result["accuracy"] or 0))
+
+
+def final_run(config: Config, scratch: Path | None) -> dict[str, bytes]:
+    """The files of the run's folder. A run that fails is a miss, and its summary says why."""
+    with tempfile.TemporaryDirectory(dir=scratch) as name:
+        try:
+            _run(config, folder := Path(name))
+        except RunError:
+            if not read_summary(folder):
+                raise
+        return {file.name: file.read_bytes() for file in folder.iterdir() if file.name[0] != "."}
+
+
+def _run(config: Config, folder: Path) -> None:
+    from .._runtimes.emulation import emulate
+
+    config = config.model_copy(update={"out": folder})
+    with locked_folder(config):
+        emulate(config, folder, workers=[])

@@ -1,0 +1,143 @@
+import json
+import signal
+from pathlib import Path
+from statistics import mean
+
+import numpy as np
+import psutil
+import pytest
+from harness import Result, read_csv, until, write_documented_files
+
+from mecfl.common._errors import InputError
+from mecfl.testbed._study.search import Space
+from mecfl.testbed._study.standings import standings, verdict
+
+DATA = "data=npz data.path=a.npz cell.devices=3 train.loss=cross_entropy cost.latency_s=0.05"
+SMALL = f"compare {DATA} compare.target=0.85 compare.rounds=25 compare.seeds=[1,2]"
+TUNED = f"{SMALL} compare.methods=[fedavg,fedadam_quantized] compare.trials=7"
+
+
+def write_data(relabel=0):
+    y = np.arange(900) % 3
+    x = np.random.default_rng(0).normal(size=(900, 12)) + 1.5 * np.eye(3)[y].repeat(4, 1) / 1.2
+    np.savez(
+        "a.npz", x_train=x[:600], y_train=y[:600], x_test=x[600:], y_test=(y[600:] + relabel) % 3
+    )
+
+
+def stored(folder):
+    """All that a comparison found, by file."""
+    files = [
+        folder / "results.csv",
+        *folder.glob("trials/*/*"),
+        *folder.glob("runs/*/*/devices.csv"),
+    ]
+    return {file.relative_to(folder): file.read_text() for file in files if file.name[0] != "."}
+
+
+def test_results_follow_from_the_runs_and_survive_a_kill_and_ignore_the_test_labels(mecfl, spawn):
+    write_data()
+    whole = mecfl(TUNED, "out=whole")
+    rows = read_csv(whole.folder / "results.csv")
+    assert [(r["method"], r["seed"], r["reached"]) for r in rows] == [
+        (method, seed, "true") for method in ("fedavg", "fedadam_quantized") for seed in (1, 2)
+    ]
+    for row in rows:
+        rounds = Result(whole.folder / row["run"]).rounds
+        on_target = "".join("y" if r["accuracy"] >= 0.85 else "n" for r in rounds)
+        spent = rounds[: on_target.index("yyy") + 1]
+        assert (row["rounds"], len(rounds)) == (len(spent), len(spent) + 2)
+        for key in ("time_s", "energy_j", "edge_energy_j", "upload_bytes", "sent_bytes"):
+            assert row[key] == pytest.approx(sum(r[key] for r in spent))
+        assert (row["exposure"], row["accuracy"]) == (spent[-1]["exposure"], spent[-1]["accuracy"])
+    first = read_csv(whole.folder / "table.csv")[0]
+    assert first["time_s_mean"] == pytest.approx(mean(row["time_s"] for row in rows[:2]))
+    assert "2 of 2" in whole.out
+    assert {file.suffix for file in (whole.folder / "figures").iterdir()} == {".pdf", ".svg"}
+    assert (whole.folder / "report.html").read_text().count("<svg") == 4
+    assert mecfl("report whole").out in whole.out
+    original = Result(whole.folder / rows[-1]["run"])
+    mecfl("run --config-name config --config-dir", original.folder).assert_same_as(original)
+
+    process = spawn(TUNED, "out=killed", "compare.workers=1")
+    until(lambda: len(list(Path("killed").glob("trials/*/[0-9]*.json"))) >= 5)
+    family = psutil.Process(process.pid).children(recursive=True)
+    assert "in use by a comparison" in mecfl("compare resume=killed", status=2).err
+    process.send_signal(signal.SIGKILL)
+    until(lambda: not any(p.is_running() and p.status() != psutil.STATUS_ZOMBIE for p in family))
+    finished = {
+        file: file.stat().st_mtime_ns for file in Path("killed").glob("trials/*/[0-9]*.json")
+    }
+    assert not Path("killed/results.csv").exists()
+    assert stored(mecfl("compare resume=killed").folder) == stored(whole.folder)
+    assert all(file.stat().st_mtime_ns == then for file, then in finished.items())
+    assert "has other settings" in mecfl(TUNED, "out=killed", "train.lr=1", status=2).err
+
+    write_data(relabel=1)
+    relabelled = mecfl(TUNED, "out=relabelled")
+    assert "No method reached the target" in relabelled.out
+    tuning = [
+        {name: text for name, text in stored(folder).items() if name.parts[0] == "trials"}
+        for folder in (relabelled.folder, whole.folder)
+    ]
+    assert tuning[0] == tuning[1]
+
+
+def test_a_users_method_takes_part_and_a_trial_that_diverges_is_only_lost(mecfl):
+    write_data()
+    write_documented_files("compare.md")
+    Path("conf/method/wild.yaml").write_text(
+        "# @package _global_\ntrain: {lr: 1e6}\nsearch:\n  train.lr: [1e6, 0.3]\n"
+    )
+    line = f"{SMALL} model=mlp compare.trials=5 compare.objective=energy train.steps=null"
+    run = mecfl(line, "--config-dir", "conf", "compare.methods=[wild,mine]", "out=a")
+    assert json.loads(Path("a/trials/wild/0.json").read_text())["score"]["missed"]
+    assert json.loads(Path("a/trials/wild/chosen.json").read_text()) == {"train.lr": 0.3}
+    assert "train.steps" not in Path("a/trials/mine/chosen.json").read_text()
+    assert " J\n" in run.out
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("compare.methods=[nope]", "method=nope: must be one of"),
+        ("compare.methods=[../policy/paper]", "must be the name of a file"),
+        ("compare.seeds=[1,1]", "no repeats"),
+        ("compare.target=90", "compare.target=90: must be less"),
+        ("method=fedavg", "compare.methods=[A,B]"),
+        ("compare.methods=[paper] train.steps=2", "method=paper: train.steps does not go"),
+        ("data=npz data.path=nowhere.npz compare.trials=2", "there is no"),
+    ],
+)
+def test_wrong_settings_get_one_line_and_leave_nothing(mecfl, line, message):
+    assert message in mecfl(f"compare {line} out=a", status=2).err
+    assert not Path("a").exists()
+
+
+def test_a_space_is_checked_and_knows_its_edges():
+    settings = {"a": {"lr": 0.3, "steps": 2}}
+    space = Space(
+        "m", settings | {"search": {"a.lr": {"low": 0.01, "high": 1}, "a.steps": [1, 2, 4]}}
+    )
+    assert space.at_edge({"a.lr": 0.9, "a.steps": 4}) == ["a.lr", "a.steps"]
+    assert space.at_edge({"a.lr": 0.3, "a.steps": 1}) == []
+    rates = [space.anywhere(np.random.default_rng(seed))["a.lr"] for seed in range(300)]
+    assert np.median(rates) == pytest.approx(0.1, rel=0.3)
+    for search in ({"a.rl": [1]}, {"a.lr": 3}, {"a.lr": {"low": 2, "high": 1}}):
+        with pytest.raises(InputError, match=r"method=m: search\.a\."):
+            Space("m", settings | {"search": search})
+
+
+@pytest.mark.parametrize(
+    ("times", "said"),
+    [
+        ({"a": [1, 1.2], "b": [2, 2.4]}, "a wins on time: b, the next, takes 2.00 times"),
+        ({"a": [1, 2.1], "b": [2, 2.4]}, "overlaps with that of b"),
+        ({"a": [1, None], "b": [2, 2.4]}, "missed the target on some seeds"),
+        ({"a": [1], "b": [2]}, "one seed shows no spread"),
+        ({"a": [None, None], "b": [2, 2.4]}, "b wins, as the only method"),
+    ],
+)
+def test_a_winner_is_called_only_where_the_spreads_are_apart(times, said):
+    rows = [{"method": m, "reached": bool(t), "time_s": t} for m, own in times.items() for t in own]
+    assert said in verdict(standings(rows), "time")
