@@ -3,13 +3,19 @@
 defaults:
   - override /cell: demo
   - override /data: auto
+  - override /aggregation: momentum
 
 rounds: 40
+stop:
+  epsilon: null
 cell:
   samples: null
 edge:
   cpu_hz: 3.2e9
+data:
+  centre: true
 train:
   loss: cross_entropy
-  lr: 0.3
-  epochs: 5
+  lr: 0.4
+  lr_decay: 0.97
+  epochs: 2

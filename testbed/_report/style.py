@@ -39,10 +39,18 @@ _STYLE: dict[Any, Any] = {
 
 @contextmanager
 def styled() -> Iterator[None]:
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser has its own fonts
-        yield
+    levels = {
+        logger: logger.level for logger in map(logging.getLogger, ("matplotlib", "fontTools"))
+    }
+    for logger in levels:
+        logger.setLevel(logging.ERROR)
+    try:
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")  # the browser has its own fonts
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 def line_style(index: int) -> dict[str, Any]:

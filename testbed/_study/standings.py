@@ -10,13 +10,13 @@ from .target import OBJECTIVES
 
 # Each column's heading, and the factor from its unit in results.csv.
 COLUMNS = {
-    "rounds": ("Rounds", 1),
     "time_s": ("Time (s)", 1),
     "energy_j": ("Energy (J)", 1),
+    "exposure": ("Exposed (%)", 100),
+    "rounds": ("Rounds", 1),
     "edge_energy_j": ("Edge (J)", 1),
     "upload_bytes": ("Updates (MB)", 1e-6),
     "sent_bytes": ("Samples (MB)", 1e-6),
-    "exposure": ("Exposed (%)", 100),
 }
 
 
@@ -41,7 +41,7 @@ class Standing:
 
     def shown(self, column: str) -> str:
         if not self.reached:
-            return "missed" if column == "rounds" else ""
+            return "missed" if column == "time_s" else ""
         factor, spread = COLUMNS[column][1], self.spread(column)
         text = figure(factor * mean(self.values(column)))
         return f"{text} ± {figure(float(f'{factor * spread:.2g}'))}" if spread else text

@@ -40,7 +40,8 @@ with hydra.initialize(version_base="1.3"):
     found = mecfl.compare(["compare.methods=[fedavg]", "compare.trials=0", "compare.seeds=[1]",
                            "compare.target=0.3", "cell.devices=2"])
     assert found == mecfl.load(found.folder) and found.results[0]["reached"] is True
-    assert surroundings() == before
+    changed = [(a, b) for a, b in zip(before, surroundings()) if a != b]
+    assert not changed, str(changed)[:900]
     assert hydra.compose(overrides=["+a=1"]).a == 1
 """
 

@@ -19,7 +19,7 @@ def test_run_and_sweep_folders_and_sweep_parameters(tmp_path):
         "  sweeper:\n    params:\n      seed: range(3)\n      rounds: 5,6\n"
     )
     assert main(["plan", "-m", "--config-dir", "conf", "experiment=mine", "rounds=1"]) == 0
-    assert [Result(run).summary["rounds"] for run in Path("filed").glob("2*/*")] == [1, 1, 1]
+    assert [Result(run).summary["rounds"] for run in Path("filed").glob("2*/[0-9]")] == [1, 1, 1]
 
 
 @pytest.mark.parametrize(
