@@ -1,6 +1,7 @@
 """mecfl from Python. `mecfl/__init__.py` offers these names, and docs/python.md explains them."""
 
 import logging
+import random
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -46,7 +47,7 @@ class RunResult:
         """The trained module, in evaluation mode. It takes samples as model.json scales them."""
         if self.summary["command"] == "plan":
             raise InputError(f"{self.folder} holds a plan, which trains no model")
-        with _as_guest(uses_torch=True):
+        with _calling(None), _as_guest(uses_torch=True):
             from ._commands.predict import trained_learner
 
             find_user_modules(self._config_dir)
@@ -72,9 +73,9 @@ def run(
     config_dir: Folder | None = None,
 ) -> RunResult:
     """As `mecfl run`. `on_round` is given each round's row of rounds.csv as the round ends."""
-    from ._commands import run as command
+    with _calling(on_round), _as_guest(uses_torch=True):
+        from ._commands import run as command
 
-    with _as_guest(uses_torch=True), _calling(on_round):
         request = _request(overrides, config_dir)
         return _run_result(command.main(request), request.config_dir)
 
@@ -86,17 +87,17 @@ def plan(
     config_dir: Folder | None = None,
 ) -> RunResult:
     """As `mecfl plan`."""
-    from ._commands import plan as command
+    with _calling(on_round), _as_guest(uses_torch=False):
+        from ._commands import plan as command
 
-    with _as_guest(uses_torch=False), _calling(on_round):
         return _run_result(command.main(_request(overrides, config_dir)))
 
 
 def compare(overrides: Overrides = (), *, config_dir: Folder | None = None) -> ComparisonResult:
     """As `mecfl compare`."""
-    from ._commands import compare as command
+    with _calling(None), _as_guest(uses_torch=False):
+        from ._commands import compare as command
 
-    with _as_guest(uses_torch=False):
         return _comparison_result(command.main(_request(overrides, config_dir)))
 
 
@@ -136,11 +137,15 @@ def _request(overrides: Overrides, config_dir: Folder | None) -> Request:
 def _calling(on_round: Callable[[dict[str, Any]], object] | None) -> Iterator[None]:
     """An exception from `on_round` ends the run, and reaches the caller as it is."""
     raised: list[Exception] = []
+    callers_state = random.getstate()  # libraries that mecfl uses draw from Python's generator
 
     def listener(record: RoundRecord) -> None:
+        nonlocal callers_state
         assert on_round
+        random.setstate(callers_state)
         try:
             on_round(asdict(record))
+            callers_state = random.getstate()
         except Exception as error:
             raised.append(error)
             raise
@@ -152,6 +157,8 @@ def _calling(on_round: Callable[[dict[str, Any]], object] | None) -> Iterator[No
         if raised:
             raise raised[0] from None
         raise
+    finally:
+        random.setstate(callers_state)
 
 
 @contextmanager

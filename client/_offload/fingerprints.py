@@ -4,8 +4,8 @@ The hash is of the sample as the owner's file has it. Nothing that a server send
 """
 
 import hashlib
-from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,12 +17,26 @@ from ...common._text.names import column_keys
 _EXACT_BELOW = 2**24  # float32 holds whole numbers up to here
 
 
-def fingerprints(data: Dataset) -> list[Array]:
-    """The first array is what gets recorded. A sample has also left if any other is on record.
+@dataclass(frozen=True)
+class Fingerprints:
+    """A row for each way of reading the samples, and a column for each sample.
 
-    The others are for records from the first release, which read only complete columns of
-    numbers, as float32, and all images as bytes.
+    A sample has left if any of its hashes is on record. The first row tells all samples apart.
+    The others read less: only columns of numbers, as float32, or an image as bytes. They match
+    records of the first release, and records from before a change of settings.
     """
+
+    hashes: Array
+    is_own: Array  # whether to record it: false where it could be taken for another sample's
+
+
+def fingerprints(data: Dataset) -> Fingerprints:
+    hashes, is_own = map(np.stack, zip(*_readings(data), strict=True))
+    is_own[0] = True
+    return Fingerprints(hashes, is_own)
+
+
+def _readings(data: Dataset) -> list[tuple[Array, Array]]:
     if data.as_bytes is not None:
         return [_hashes(_rows(data, data.x)), _hashes(_rows(data, data.as_bytes))]
     if data.x.dtype == np.uint8:
@@ -67,13 +81,12 @@ def _rows(
             yield row.tobytes() + exact[large].tobytes() if keep_large else row.tobytes()
 
 
-def _hashes(rows: Iterable[bytes]) -> Array:
-    """Equal samples are told apart by how many of them came before."""
-    seen: Counter[int] = Counter()
-
-    def hashed(row: bytes) -> int:
-        digest = int.from_bytes(hashlib.blake2b(row, digest_size=8).digest())
-        seen[digest] += 1
-        return (digest + seen[digest] - 1) % 2**64
-
-    return np.fromiter(map(hashed, rows), dtype="<u8")
+def _hashes(rows: Iterable[bytes]) -> tuple[Array, Array]:
+    """Equal samples are told apart by how many came before. Also marks those with no equal."""
+    digests = b"".join(hashlib.blake2b(row, digest_size=8).digest() for row in rows)
+    values = np.frombuffer(digests, ">u8").astype("<u8")
+    _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
+    before = np.empty(len(values), dtype="<u8")
+    starts = np.repeat(np.cumsum(counts) - counts, counts)
+    before[np.argsort(group, kind="stable")] = np.arange(len(values)) - starts
+    return values + before, counts[group] == 1

@@ -41,17 +41,17 @@ class DiskRecord:
 
     def __init__(self, path: Path, data: Dataset) -> None:
         self._path = path
-        self._fingerprints = np.stack(fingerprints(data))
+        self._fingerprints = fingerprints(data)
 
     @contextmanager
     def edit(self) -> Iterator[Array]:
         try:
             self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             with FileLock(self._path.with_suffix(".lock")):
-                known = self._read()
-                before = np.asarray(np.isin(self._fingerprints, known).any(0))
+                known, hashes = self._read(), self._fingerprints.hashes
+                before = np.asarray(np.isin(hashes, known).any(0))
                 yield (exposed := before.copy())
-                if len(added := self._fingerprints[0, exposed & ~before]):
+                if len(added := np.unique(hashes[self._fingerprints.is_own & exposed & ~before])):
                     content = _HEADER + known.tobytes() + added.tobytes()
                     write_atomically(self._path, content, private=True)
         except OSError as error:

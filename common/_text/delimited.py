@@ -45,20 +45,29 @@ class Delimited:
         """The one that gives most rows the same width. Of equals, the one that finds numbers."""
 
         def merit(delimiter: str) -> tuple[float, float]:
-            rows = [cells for _, cells in self._split(self._lines[:200], delimiter) if any(cells)]
+            rows = [cells for _, cells in self.trial_rows(delimiter, 200) if any(cells)]
             widths = Counter(len(cells) for cells in rows if len(cells) > 1)
             if not widths:
                 return 0, 0
-            filled = [cell for cells in rows[-20:] for cell in cells if cell]
-            numbers = sum(map(is_number, filled)) / len(filled)
-            return max(widths.values()) / len(rows), -1 if delimiter == " " else numbers
+            filled = [cell for cells in rows[-20:] for cell in cells[:200] if cell]
+            return max(widths.values()) / len(rows), sum(map(is_number, filled)) / max(
+                len(filled), 1
+            )
 
-        merits = {delimiter: merit(delimiter) for delimiter in "\t;|, "}
-        best = max(regularity for regularity, _ in merits.values())
-        if merits[" "][0] == best and all(m[0] < best for d, m in merits.items() if d != " "):
-            return " "
-        close = [d for d in "\t;|," if merits[d][0] >= 0.9 * best]  # a title costs a little
-        return max(close, key=lambda delimiter: merits[delimiter][::-1]) if best else ","
+        merits = {delimiter: merit(delimiter) for delimiter in ",\t;|"}
+        regular = max(regularity for regularity, _ in merits.values())
+        close = [d for d in "\t;|," if merits[d][0] >= 0.9 * regular]  # a title costs a little
+        best = max(close, key=lambda delimiter: merits[delimiter][::-1]) if regular else ","
+        # Blanks also stand inside values, so they must do better.
+        blank = merit(" ")
+        return " " if blank[0] > regular and blank[1] >= merits[best][1] else best
+
+    def trial_rows(self, delimiter: str, lines: int) -> list[Row]:
+        """Empty if the delimiter is so wrong that a long line makes one huge value."""
+        try:
+            return list(self._split(self._lines[:lines], delimiter))
+        except InputError:
+            return []
 
     def _split(self, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         if delimiter == " ":

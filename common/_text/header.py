@@ -11,6 +11,7 @@ from itertools import pairwise, takewhile
 from .delimited import HEADER_WITHIN, Row
 from .values import is_date, is_missing, is_number
 
+_LABEL_TITLES = ("label", "class", "target")
 _Test = Callable[[str], bool]
 
 
@@ -40,11 +41,13 @@ def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Header:
         is_written = bool(above) or (first < len(rows) and _numbers_columns(rows[first][1], tests))
     if not is_written:
         start = above[-1] if told and above and above[-1] == first - 1 else first
+        while start and len(rows[start - 1][1]) >= width and _is_sample(rows[start - 1][1], tests):
+            start -= 1  # a first row with many gaps looks like a title
         line = rows[start - 1][0] if start else 0
         return Header([str(number + 1) for number in range(width)], line, False)
     # Of several rows, the fullest holds the titles. In a narrow table the first may be a caption.
-    in_turn = above if width > 3 else reversed(above)
-    index = max(in_turn, key=lambda i: _distinct(rows[i][1][:width]), default=first)
+    in_turn = above if width > 2 else reversed(above)
+    index = max(in_turn, key=lambda i: _merit(rows[i][1][:width]), default=first)
     units = list(takewhile(lambda row: _is_units(row[1], tests), rows[index + 1 : first]))
     header = header_at(rows[index], [cells for _, cells in rows[index + 1 + len(units) :]])
     return replace(header, line=units[-1][0], passed_over=len(units)) if units else header
@@ -66,13 +69,13 @@ def _filled_width(cells: Sequence[str]) -> int:
     return max((index + 1 for index, cell in enumerate(cells) if cell), default=0)
 
 
-def _distinct(cells: Sequence[str]) -> int:
-    return len(set(cells) - {""})
+def _merit(cells: Sequence[str]) -> tuple[bool, int]:
+    return "label" in map(str.casefold, cells), len(set(cells) - {""})
 
 
 def _is_units(cells: Sequence[str], tests: Sequence[_Test | None]) -> bool:
     """In a table with few columns, such a row may well be a sample with a slip."""
-    return len(tests) > 3 and not any(_verdicts(cells, tests))
+    return len(tests) > 2 and not any(_verdicts(cells, tests))
 
 
 def _is_wide(cells: Sequence[str], width: int) -> bool:
@@ -111,5 +114,6 @@ def _numbers_columns(cells: Sequence[str], tests: Sequence[_Test | None]) -> boo
     numbers = [float(cell) for cell in cells if cell.replace(".", "", 1).isdecimal()]
     if len(numbers) == len(tests) > 2 and all(cell.isdecimal() for cell in cells if cell):
         return numbers[0] <= 1 and all(b == a + 1 for a, b in pairwise(numbers))
-    rises = all(a < b for a, b in pairwise(numbers))
-    return rises and len(numbers) > 2 and not all(_verdicts(cells, tests))
+    is_sorted = len({a < b for a, b in pairwise(numbers)}) == 1 and len(set(numbers)) > 2
+    names_label = any(cell.casefold() in _LABEL_TITLES for cell in cells)
+    return (is_sorted or names_label) and not all(_verdicts(cells, tests))

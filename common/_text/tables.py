@@ -31,7 +31,7 @@ def search_header(file: Delimited, lacking: Callable[[list[str]], list[str]]) ->
     """The delimiter and the first row in which `lacking`, given the row's keys, misses nothing."""
     closest = None
     for delimiter in DELIMITERS:
-        for row in file.first_rows(delimiter)[:HEADER_WITHIN]:
+        for row in file.trial_rows(delimiter, HEADER_WITHIN):
             if not (missing := lacking(column_keys(row[1]))):
                 return delimiter, row
             rank = (-len(missing), delimiter != " ", len(row[1]))

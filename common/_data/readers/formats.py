@@ -38,9 +38,9 @@ _ATTRIBUTE = re.compile(r"""@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(.*)""", re
 @dataclass(frozen=True)
 class RawTable:
     header: Header
-    # Given the positions of the feature columns, the rows. A frame's columns are called by their
-    # positions, and its index counts in `unit`. Other columns than features come as they are.
-    frames: Callable[[Sequence[int]], Iterator[pd.DataFrame]]
+    # Given the features' positions and whether there is a label, the rows. Columns are called by
+    # position, and its index counts in `unit`. Other columns than features come as they are.
+    frames: Callable[[Sequence[int], bool], Iterator[pd.DataFrame]]
     unit: str = "row"
     delimiter: str = ","
     mark: Callable[[Sequence[int]], str | None] = lambda features: "."  # of numbers given as text
@@ -101,12 +101,12 @@ def _text(text: Delimited, header: Header, delimiter: str, **arff: Any) -> RawTa
     def mark(features: tuple[int, ...]) -> str | None:
         return mark_in(first_rows, features) or mark_in(text.rows(delimiter), features)
 
-    def frames(features: Sequence[int]) -> Iterator[pd.DataFrame]:
+    def frames(features: Sequence[int], is_labelled: bool) -> Iterator[pd.DataFrame]:
         others = sorted(set(range(width)) - set(features))
         # Where the first rows leave the mark open, pandas must leave numbers that have one as text.
         decimal = mark_in(first_rows, features) or ("." if delimiter == "," else "\x01")
-        # A row of such gaps alone is still a sample, unless another column can show that.
-        gaps = _MISSING_SPELLINGS if len(features) < columns else [""]
+        # With no label beside it, a row of NA must stay text, or it would pass for an empty row.
+        gaps = _MISSING_SPELLINGS if is_labelled else [""]
         with open_text(path, text.encoding) as file:
             for _ in range(header.line):
                 file.readline()
@@ -211,7 +211,7 @@ def _parquet(path: Path) -> RawTable:
         raise refusal(error) from None
     titles = ["" if name.startswith("__index_level_") else name for name in schema.names]
 
-    def frames(features: Sequence[int]) -> Iterator[pd.DataFrame]:
+    def frames(features: Sequence[int], is_labelled: bool) -> Iterator[pd.DataFrame]:
         def is_whole(kind: Any) -> bool:
             return pa.types.is_nested(kind) or pa.types.is_binary(kind)
 
@@ -265,7 +265,7 @@ def _workbook(path: Path, config: DataConfig, expected: Sequence[str]) -> RawTab
         named = (r for r in rows[:HEADER_WITHIN] if not _lacking(expected, column_keys(r[1])))
         header = next((header_at(row, []) for row in named), header)
 
-    def frames(features: Sequence[int]) -> Iterator[pd.DataFrame]:
+    def frames(features: Sequence[int], is_labelled: bool) -> Iterator[pd.DataFrame]:
         width = len(header.titles)
         step = _rows_at_once(width)
         for start in range(header.line, len(cells), step):

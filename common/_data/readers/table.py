@@ -32,7 +32,7 @@ class _Roles:
 
 def read_table(path: Path, config: DataConfig, owner: str | None, about: About) -> Iterator[Block]:
     """`owner` names the column of each row's device. `about` may hold an earlier file's columns."""
-    is_position = config.label is None or re.fullmatch(r"-?\d", config.label)
+    is_position = config.label is None or re.fullmatch(r"-?[1-9]", config.label)
     table = open_table(path, config, [] if is_position else [config.label or ""])
     roles = _roles(path, table, config, owner)
     titles = table.header.titles
@@ -122,14 +122,16 @@ def _in_order_of(about: About, path: Path, titles: list[str], roles: _Roles) -> 
 
 def _blocks(path: Path, table: RawTable, roles: _Roles, about: About) -> Iterator[Block]:
     unnamed = [at for at, title in enumerate(table.header.titles) if not title]
-    has_unnamed, rows, unlabelled = False, 0, list[int]()
+    has_unnamed, rows, between, unlabelled = False, 0, 0, list[int]()
 
     def number(text: str) -> float | None:
         mark = table.mark(tuple(roles.features)) if "." in text or "," in text else "."
         return to_number(text, mark, table.delimiter)
 
-    for frame in table.frames(roles.features):
-        frame = frame[~_is_empty(frame)]
+    for frame in table.frames(roles.features, roles.label is not None):
+        frame = frame[~(is_empty := _is_empty(frame))]
+        if len(frame):
+            between += int(is_empty[: np.flatnonzero(~is_empty)[-1]].sum())
         has_unnamed |= bool(frame[unnamed].notna().to_numpy().any())
         labels = [""] * len(frame)
         if roles.label is not None:
@@ -150,6 +152,8 @@ def _blocks(path: Path, table: RawTable, roles: _Roles, about: About) -> Iterato
         about.notes.append(
             f"{path}: {lines} row(s) below the header hold no samples, and are taken for units"
         )
+    if between and roles.label is None:
+        about.notes.append(f"{path}: {between:,} empty row(s) among the samples get no prediction")
     if has_unnamed:
         about.notes.append(f"{path}: a column with no name, such as a row index, is left out")
     if unlabelled:

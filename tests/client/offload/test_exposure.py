@@ -128,3 +128,16 @@ def test_rows_that_differ_only_in_text_or_in_a_unix_time_are_told_apart_in_any_o
         has_left("a.csv", mark=[chosen])
         Path("a.csv").write_text("\n".join(["a;Colour;stamp;label", *rows[::-1]]).replace(",", ";"))
         assert has_left("a.csv") == [3 - chosen]
+
+
+def test_a_sample_has_still_left_after_a_change_in_how_it_is_read():
+    Path("a.csv").write_text("name,a,label\n" + "".join(f"p{i},{i},x\n" for i in range(9)))
+    has_left("a.csv", mark=[2, 5])
+    assert has_left("a.csv", ignore=["name"]) == [2, 5]
+
+    Path("images/a").mkdir(parents=True)
+    for name, value in enumerate([300, 600, 900, 5000]):  # the last is too bright for full depth
+        Image.fromarray(np.full((2, 2), value, np.uint16)).save(f"images/a/{name}.png")
+        if name == 2:
+            has_left("images", mark=[1])
+    assert has_left("images") == [1]

@@ -43,6 +43,11 @@ def write(text, name="a.csv"):
             ("400", "410", "420"),
             4,
         ),
+        ("0,1,label\n5,3,1\n2,1,0\n7,7,1\n", ("0", "1"), 3),
+        ("40,38,36,kind\n5,3,1,0\n2,1,4,1\n7,7,1,0\n", ("40", "38", "36"), 3),
+        ("x,y,kind\nm,s,-\n5,3,a\n2,1,b\n7,7,a\n1,1,b\n", ("x", "y"), 4),
+        (",,a\n5,3,a\n2,1,b\n7,7,a\n1,1,b\n", ("1", "2"), 5),
+        ("Sensor export\na,b,my class\n.1,.2,class 0\n.3,.4,class 1\n", ("a", "b"), 2),
         ("0,1,2\n5,3,1\n2,1,0\n7,7,1\n", ("0", "1"), 3),
         ('"u","v","y"\n"1",5,3,a\n"2",2,1,b\n"3",2,2,b\n', ("u", "v"), 3),  # R's row names
         ("# u v y\n5  3\ta\n 2 1 b\n", ("u", "v"), 2),
@@ -257,3 +262,9 @@ def test_a_column_of_measurements_with_units_is_refused_and_not_dropped(form):
     rows = "".join(f"{form.format(i + 0.5)},{i},{i % 2}\n" for i in range(30))
     with pytest.raises(InputError, match=r"line 2, column mass: .* is not a number"):
         read(write(f"mass,age,label\n{rows}"))
+
+
+def test_a_line_that_is_longer_than_any_one_value_may_be():
+    frame = pd.DataFrame(np.arange(3 * 2500).reshape(3, -1)).add_prefix("a long name " * 5)
+    frame.assign(label=[0, 1, 0]).to_csv("a.csv", index=False)
+    assert read("a.csv", label="label")[0].shape == (2500,)

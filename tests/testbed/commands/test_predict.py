@@ -19,7 +19,7 @@ def predict(mecfl, run, file):
 def test_rows_get_the_runs_own_scaling_and_categories_and_keep_their_order(mecfl):
     write_pets("pets.csv", 300, seed=0)
     run = mecfl(OWN, "data.path=pets.csv")
-    Path("new.csv").write_text("Mass;extra;COAT\n4,5;1;plain\n;2;Spotted\n\n5;3;tartan\nNA;4;?\n")
+    Path("new.csv").write_text("Mass;extra;COAT\n4,5;1;plain\n;2;Spotted\n\n5;3;tartan\nNA;;?\n")
     rows = predict(mecfl, run, "new.csv")
     assert [row["prediction"] for row in rows[:2]] == ["cat", "dog"]
     assert len(rows) == 4

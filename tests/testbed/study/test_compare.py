@@ -121,7 +121,7 @@ def test_a_space_is_checked_and_knows_its_edges():
     )
     assert space.at_edge({"a.lr": 0.9, "a.steps": 4}) == ["a.lr", "a.steps"]
     assert space.at_edge({"a.lr": 0.3, "a.steps": 1}) == []
-    rates = [space.anywhere(np.random.default_rng(seed))["a.lr"] for seed in range(300)]
+    rates = [space.anywhere(np.random.default_rng(seed))["a.lr"] for seed in range(3000)]
     assert np.median(rates) == pytest.approx(0.1, rel=0.3)
     for search in ({"a.rl": [1]}, {"a.lr": 3}, {"a.lr": {"low": 2, "high": 1}}):
         with pytest.raises(InputError, match=r"method=m: search\.a\."):
