@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 
 from ..common._settings.schema import Config
-from ._records.rows import RoundRecord
+from ._records.rows import NOT_SELECTED, RoundRecord
 from ._records.run_folder import RunFolder
 
 HOLD_ROUNDS = 3  # an accuracy counts as reached once it has held this long
+_REFUSALS = 5
 
 
 def stop_reason(folder: RunFolder, config: Config) -> str | None:
     rounds, stop = folder.rounds, config.stop
     reasons = {
         "accuracy": stop.accuracy and holds(rounds[-HOLD_ROUNDS:], stop.accuracy),
-        "batteries": rounds and rounds[-1].ran_out,
+        "batteries": rounds and _ran_out(rounds, config),
         "converged": stop.epsilon is not None and _has_settled(rounds, stop.epsilon),
         "time": stop.time_s and folder.totals.sums["time_s"] >= stop.time_s,
         "rounds": len(rounds) >= config.rounds,
@@ -23,6 +24,12 @@ def stop_reason(folder: RunFolder, config: Config) -> str | None:
 
 def holds(rounds: Sequence[RoundRecord], accuracy: float) -> bool:
     return len(rounds) == HOLD_ROUNDS and all((r.accuracy or 0) >= accuracy for r in rounds)
+
+
+def _ran_out(rounds: Sequence[RoundRecord], config: Config) -> bool:
+    """On a static channel, a selection that keeps refusing all who are left will not relent."""
+    refuses = len(rounds) >= _REFUSALS and all(r.ran_out(NOT_SELECTED) for r in rounds[-_REFUSALS:])
+    return rounds[-1].ran_out() or (refuses and config.channel.name == "static")
 
 
 def _has_settled(rounds: Sequence[RoundRecord], epsilon: float) -> bool:

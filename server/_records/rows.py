@@ -86,11 +86,11 @@ class RoundRecord:
     def waited_for_deadline(self) -> bool:
         return any(status in (self.left_out or "") for status in WAITED_FOR)
 
-    @property
-    def ran_out(self) -> bool:
-        """Whether batteries are empty, and no other device is left that could ever take part."""
+    def ran_out(self, *hopeless: str) -> bool:
+        """Whether batteries are empty, and every other device is unable, or `hopeless`."""
         statuses = {part.split()[-1] for part in (self.left_out or "none").split(", ")}
-        return not self.devices and statuses - {"no_samples", "no_energy"} == {"empty_battery"}
+        others = {"no_samples", "no_energy", *hopeless}
+        return not self.devices and statuses - others == {"empty_battery"}
 
     @classmethod
     def of(cls, records: list[DeviceRecord], unselected: int, **figures: Any) -> Self:

@@ -23,6 +23,7 @@ from ...server._setup import Setup
 from .._runtimes.cores import cores
 from .._runtimes.pool import Submit, local_pool, ray_pool
 from .._study.comparison import PLAN, Comparison
+from .._study.trial import fingerprint
 from .._study.tuning import Contender
 from .arguments import Request
 
@@ -43,6 +44,7 @@ def main(request: Request) -> Path:
     )
     with _locked(comparison) as scratch, _pool(config) as submit:
         try:
+            _check_inputs(comparison, submit)
             _compete(comparison, submit, None if config.runtime.ray_address else scratch)
         except KeyboardInterrupt:
             say(f"To go on: mecfl compare resume={shlex.quote(str(folder))}")
@@ -101,7 +103,13 @@ def _method(request: Request, name: str, given: set[str]) -> dict[str, Any]:
         raise InputError(f"compare.methods: {name!r} must be the name of a file in a method folder")
     overrides = [line for line in request.overrides if not line.lstrip("+").startswith(_INCIDENTAL)]
     settings = compose([f"method={name}", *overrides], request.name, request.config_dir)
-    settings["search"] = {k: v for k, v in (settings.get("search") or {}).items() if k not in given}
+    settings["search"] = {
+        key: part
+        for key, part in (settings.get("search") or {}).items()
+        for group, _, own in [key.partition(".")]
+        # Another choice in a group, such as compression=top_k, has other settings.
+        if key not in given and (group not in given or own in settings[group])
+    }
     config = validate(Config, settings, f"method={name}: ")
     # As the checked settings have them, paths are absolute, so a resume may start elsewhere.
     checked = config.model_dump(mode="json") | {"runtime": {"name": "inprocess"}, "report": False}
@@ -136,6 +144,19 @@ def _pool(config: Config) -> AbstractContextManager[Submit]:
     if address := config.runtime.ray_address:
         return ray_pool(address)
     return local_pool(config.compare.workers or cores())
+
+
+def _check_inputs(comparison: Comparison, submit: Submit) -> None:
+    """Results from before and after a change of the data must never be mixed."""
+    method, seed = next(iter(comparison.methods)), comparison.settings.seeds[0]
+    ended = submit(fingerprint, comparison.config(method, {}, seed, tuning=False)).result()
+    if ended.error:
+        raise ended.error
+    if comparison.first_inputs(ended.value) != ended.value:
+        raise InputError(
+            f"the cell file, signal log, data or model of the comparison in {comparison.folder} "
+            "has changed since it began. Put it back, or name a new out="
+        )
 
 
 def _compete(comparison: Comparison, submit: Submit, scratch: Path | None) -> None:

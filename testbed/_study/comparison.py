@@ -67,6 +67,12 @@ class Comparison:
         }
         return config.model_copy(update=own)
 
+    def first_inputs(self, fingerprint: str) -> str:
+        """The fingerprint that the comparison began with. The first call stores the given one."""
+        if not (path := self.folder / "trials" / "inputs.json").exists():
+            _write_json(path, fingerprint)
+        return json.loads(path.read_bytes())
+
     def trial(self, method: str, name: str) -> Score | None:
         path = self._trial_path(method, name)
         return Score(**json.loads(path.read_bytes())["score"]) if path.exists() else None

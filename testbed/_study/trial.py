@@ -1,17 +1,20 @@
 """One run of a comparison. It runs in a worker, which may be on another machine."""
 
+import logging
 import tempfile
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...common._errors import RunError
+from ...common._errors import InputError, RunError
 from ...common._settings.schema import Config
 from ...server._records.console import listening
 from ...server._records.locking import locked_folder
 from ...server._records.rows import RoundRecord
 from ...server._records.summary import read_summary
+from ...server._setup import Setup
 from .target import OBJECTIVES, to_target
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, order=True)
@@ -41,7 +44,7 @@ def score_trial(config: Config, bound: float, scratch: Path | None) -> Score:
         if at_best > bound:
             raise _BeatenError("an earlier trial was better")
 
-    with tempfile.TemporaryDirectory(dir=scratch) as folder, listening(watch), suppress(RunError):
+    with tempfile.TemporaryDirectory(dir=scratch) as folder, listening(watch):
         _run(config, Path(folder))
     result = to_target(rounds, target)
     if result["reached"]:
@@ -49,20 +52,39 @@ def score_trial(config: Config, bound: float, scratch: Path | None) -> Score:
     return Score(True, 1 - (result["accuracy"] or 0))
 
 
-def final_run(config: Config, scratch: Path | None) -> dict[str, bytes]:
-    """The files of the run's folder. A run that fails is a miss, and its summary says why."""
+def final_run(config: Config, scratch: Path | None, is_proven: bool) -> dict[str, bytes]:
+    """The files of the run's folder. A run that fails is a miss, and its summary says why.
+
+    So is a refusal of settings that `is_proven` says have run before: each seed draws a new cell,
+    which may be too slow for a tuned deadline.
+    """
     with tempfile.TemporaryDirectory(dir=scratch) as name:
-        try:
-            _run(config, folder := Path(name))
-        except RunError:
-            if not read_summary(folder):
-                raise
+        if isinstance(error := _run(config, folder := Path(name)), InputError):
+            if not is_proven:
+                raise error
+            _log.warning("seed %d of a tuned method is a miss: %s", config.seed, error)
         return {file.name: file.read_bytes() for file in folder.iterdir() if file.name[0] != "."}
 
 
-def _run(config: Config, folder: Path) -> None:
+def fingerprint(config: Config) -> str:
+    """Of the data, the cell and the model."""
+    from ...server._inputs import Inputs
+
+    return Inputs.load(Setup.of(config), emulated=True).fingerprint
+
+
+def _run(config: Config, folder: Path) -> InputError | RunError | None:
+    """Returns what ended the rounds early. A fault of the machine is no result, and is raised."""
     from .._runtimes.emulation import emulate
 
     config = config.model_copy(update={"out": folder})
     with locked_folder(config):
-        emulate(config, folder, workers=[])
+        try:
+            emulate(config, folder, workers=[])
+        except (InputError, RunError) as error:
+            if isinstance(error.__cause__, OSError | MemoryError):
+                raise RunError(f"{error.__cause__!r}. Fix that, then go on with resume=") from None
+            if not read_summary(folder):
+                raise
+            return error
+    return None

@@ -12,7 +12,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
-from ...common._errors import InputError
+from ...common._errors import InputError, RunError
 from ...common._seeds import generator
 from .._runtimes.pool import Ended, Submit
 from .comparison import Comparison
@@ -44,6 +44,7 @@ class Contender:
         self._scratch = scratch
         self._tell = tell
         self._seed = comparison.shared.seed
+        self._is_proven = False  # whether any trial has run a round
 
     @property
     def runs(self) -> int:
@@ -76,6 +77,7 @@ class Contender:
 
         # A winner on one seed often fails on the next, so the leaders are tried on a second.
         ranked = sorted(tried)
+        self._is_proven = ranked[0][0] != _LOST
         leaders = [one for one in ranked[:LEADERS] if not one[0].missed] or ranked[:1]
         self._tell(LEADERS * (trials > 1) - len(leaders) * (len(leaders) > 1), None)
         if len(leaders) == 1:
@@ -117,8 +119,9 @@ class Contender:
         running = {n: score(n, v) for n, v in trials.items() if comparison.trial(method, n) is None}
         self._tell(len(trials) - sum(map(bool, running.values())), None)
         for name, ended in _as_they_end(running):
-            # A refusal, as of a deadline that is too short, only loses the trial. If the chosen
-            # settings are refused too, as they are for unreadable data, that ends the comparison.
+            if isinstance(ended.error, RunError):
+                raise RunError(f"method={method}: {ended.error}")
+            # A refusal, as of a deadline that is too short, only loses the trial.
             comparison.keep_trial(method, name, trials[name], ended.value or _LOST)
             self._tell(1, None)
         return [comparison.trial(method, name) or _LOST for name in trials]
@@ -127,7 +130,10 @@ class Contender:
         comparison, method, seeds = self._comparison, self._method, self._settings.seeds
         running = {
             seed: self._submit(
-                final_run, comparison.config(method, values, seed, tuning=False), self._scratch
+                final_run,
+                comparison.config(method, values, seed, tuning=False),
+                self._scratch,
+                self._is_proven,
             )
             for seed in seeds
             if not comparison.run_folder(method, seed).exists()

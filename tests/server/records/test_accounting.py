@@ -118,6 +118,13 @@ def test_a_run_ends_normally_when_all_batteries_are_empty(mecfl, policy):
     mecfl("run rounds=20", f"resume={mecfl(line, 'rounds=2').folder}").assert_same_as(run)
 
 
+def test_a_run_ends_when_the_selection_takes_none_of_those_with_energy_left(mecfl):
+    line = "plan selection=fedcs selection.deadline_s=30 cell.battery_j=[20,200] stop.epsilon=null"
+    run = mecfl(line, "rounds=200")
+    assert run.summary["stop_reason"] == "batteries"
+    assert [row["devices"] > 0 for row in run.rounds[-6:]] == [True] + [False] * 5
+
+
 def test_one_profile_serves_a_whole_cell(mecfl):
     run = mecfl("plan cell.profile=boards/pi.json cell.devices=500 rounds=1")
     assert set(run.column("cycles_per_byte")) == {

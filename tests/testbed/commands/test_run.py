@@ -133,7 +133,7 @@ def test_a_resumed_run_keeps_its_settings(mecfl):
     line = "run experiment=demo cell.file=cell.csv policy=fixed policy.delta=0.1"
     mecfl(line, "rounds=1", "out=a")
     assert len(mecfl(line, "rounds=2", "resume=a").rounds) == 2
-    for change in ("seed=1", "policy=paper", "train.lr=1", "experiment=paper"):
+    for change in ("seed=1", "policy=paper", "train.lr=1", "experiment=paper", "method=fedadam"):
         assert "was started otherwise" in mecfl("run resume=a", change, status=2).err
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 from pathlib import Path
 from statistics import mean
@@ -74,6 +75,7 @@ def test_results_follow_from_the_runs_and_survive_a_kill_and_ignore_the_test_lab
     assert "has other settings" in mecfl(TUNED, "out=killed", "train.lr=1", status=2).err
 
     write_data(relabel=1)
+    assert "has changed since" in mecfl("compare resume=killed", status=2).err
     relabelled = mecfl(TUNED, "out=relabelled")
     assert "No method reached the target" in relabelled.out
     tuning = [
@@ -95,6 +97,35 @@ def test_a_users_method_takes_part_and_a_trial_that_diverges_is_only_lost(mecfl)
     assert json.loads(Path("a/trials/wild/chosen.json").read_text()) == {"train.lr": 0.3}
     assert "train.steps" not in Path("a/trials/mine/chosen.json").read_text()
     assert " J\n" in run.out
+
+
+def test_a_seed_too_slow_for_a_tuned_deadline_is_a_miss(mecfl):
+    write_data()
+    line = f"{SMALL} compare.methods=[fedcs] compare.trials=1 compression=top_k selection=fedcs"
+    rounds_s = {}
+    for seed in (1000, 2, 4):  # the first is the tuning's
+        settings = f"method=fedcs compression=top_k selection.deadline_s=1e-9 seed={seed}"
+        said = mecfl(f"run {DATA} {settings}", status=2).err
+        rounds_s[seed] = float(re.search(r"the fastest needs ([\d.]+)", said)[1])
+    slow = max(rounds_s, key=rounds_s.get)
+    deadline = f"selection.deadline_s={(rounds_s[1000] + rounds_s[slow]) / 2}"
+    run = mecfl(line, deadline, f"compare.seeds=[{slow}]", "out=a")
+    assert "is a miss: no device meets" in run.err
+    assert [(r["reached"], r["rounds"]) for r in read_csv(Path("a/results.csv"))] == [("false", 0)]
+    assert "no device meets" in mecfl(line, "selection.deadline_s=1e-9", status=2).err
+
+
+def test_a_fault_of_the_machine_is_not_stored_as_a_result(mecfl):
+    write_data()
+    Path("conf").mkdir()
+    Path("conf/full.py").write_text(
+        "from mecfl.server.selection.all import All\n"
+        "class Full(All):\n    def select(self, *_): raise OSError(28, 'No space left')\n"
+    )
+    line = f"{SMALL} compare.methods=[fedadam_quantized] compression=top_k compare.trials=1"
+    failed = mecfl(f"{line} selection._target_=full.Full --config-dir conf out=a", status=1)
+    assert "No space left" in failed.err
+    assert not list(Path("a/trials").glob("*/*"))
 
 
 @pytest.mark.parametrize(
