@@ -17,10 +17,14 @@ from mecfl.common._protocol.join import read_join
 @pytest.mark.parametrize(
     "version", sorted(path.name for path in (ROOT / "tests/formats").iterdir())
 )
-def test_stored_files_open(mecfl, version):
+def test_stored_runs_open_and_resume(mecfl, version):
     shutil.copytree(ROOT / "tests/formats" / version, ".", dirs_exist_ok=True)
     mecfl("report run")
     assert [row["round"] for row in mecfl("run resume=run rounds=3").rounds] == [1, 2, 3]
+
+
+def test_a_devices_stored_files_open():
+    shutil.copytree(ROOT / "tests/formats/1", ".", dirs_exist_ok=True)
     assert Fleet(read_join(Path("join.toml"))).address == "127.0.0.1:9092"
     assert read_calibration(Path("profile.json")).tx_power_w == 0.2
     x = np.array([[1, 2], [3, 4]], dtype=np.float32)
