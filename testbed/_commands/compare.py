@@ -143,7 +143,7 @@ def _locked(comparison: Comparison) -> Iterator[Path]:
 def _pool(config: Config) -> AbstractContextManager[Submit]:
     if address := config.runtime.ray_address:
         return ray_pool(address)
-    return local_pool(config.compare.workers or cores())
+    return local_pool(config.compare.workers or cores(), "mecfl.testbed._runtimes.emulation")
 
 
 def _check_inputs(comparison: Comparison, submit: Submit) -> None:

@@ -35,8 +35,9 @@ Submit = Callable[..., Future[Ended]]  # takes a module's function, and its argu
 
 
 @contextmanager
-def local_pool(size: int) -> Iterator[Submit]:
-    workers = [Worker(__name__) for _ in range(size)]
+def local_pool(size: int, module: str = __name__) -> Iterator[Submit]:
+    """Every worker imports `module` at once, and not only when its first call needs it."""
+    workers = [Worker(module) for _ in range(size)]
     idle, threads = SimpleQueue[Worker](), ThreadPoolExecutor(size, "pool")
     for worker in workers:
         idle.put(worker)
