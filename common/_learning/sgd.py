@@ -70,16 +70,13 @@ def stepper(
     if type(model) is Logistic and classes <= 256 and not rules and losses is None:
         return _closed_form_step(model, train.loss)
     loss, slope = LOSSES[train.loss], _SLOPES[train.loss]
-    values = [parameter.detach() for parameter in parameters]
+    inputs, values = tuple(parameters), [parameter.detach() for parameter in parameters]
 
     def step(x: Tensor, y: Tensor, rate: float) -> None:
         scores = class_scores(model(x), classes)
         if losses is not None:
             losses.append(loss(scores.detach(), y, reduction="none"))
-        directions: Sequence[Tensor | None]
-        directions = torch.autograd.grad(
-            scores, parameters, slope(scores.detach(), y), allow_unused=True
-        )
+        directions = _gradients(scores, slope(scores.detach(), y), inputs)
         for rule in rules:
             directions = rule(directions)
         for value, direction in zip(values, directions, strict=True):
@@ -87,6 +84,17 @@ def stepper(
                 value.sub_(direction, alpha=rate)
 
     return step
+
+
+def _gradients(
+    scores: Tensor, slope: Tensor, inputs: tuple[Tensor, ...]
+) -> Sequence[Tensor | None]:
+    """`torch.autograd.grad` with `allow_unused`, less its checks of shapes.
+
+    Those take a fifth of a small model's step, and import SymPy, which costs each process 1.5 s.
+    """
+    engine = torch.autograd.Variable._execution_engine
+    return engine.run_backward((scores,), (slope,), False, False, inputs, True, False)
 
 
 def _rules(parameters: list[Tensor], train: TrainConfig) -> list[_Direction]:
