@@ -11,6 +11,11 @@ def import_target(group: str, target: str) -> Any:
     try:
         return getattr(importlib.import_module(module), name)
     except Exception as error:  # a user's module can fail in any way
+        if module == "__main__":
+            raise InputError(
+                f"{group}._target_={target}: this process has no such class. A comparison or a "
+                "simulation uses other processes than your script's, so put the class in a module"
+            ) from None
         raise InputError(
             f"{group}._target_={target}: {error}. It must be module.Class, with the module "
             "installed, in the working folder or in --config-dir"

@@ -82,7 +82,8 @@ class DeviceWorkers:
 
     def for_run(self, config: Config) -> list[Worker]:
         runtime = config.runtime
-        if runtime.name != "inprocess" or config.pace:
+        is_local = (config.model.target or "").startswith("__main__.")  # no worker can import it
+        if runtime.name != "inprocess" or config.pace or is_local:
             return []
         worth_it = min(cores(), _MOST, config.cell.devices // _DEVICES_EACH)
         processes = runtime.workers or max(worth_it, 1)

@@ -5,6 +5,10 @@ import pytest
 from harness import ROOT, Result
 
 import mecfl as api
+from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.schema import Config
+from mecfl.common._settings.targets import import_target
+from mecfl.testbed._runtimes.workers import DeviceWorkers
 
 SCRIPT = """
 import logging, random, signal, sys, warnings
@@ -37,8 +41,9 @@ with hydra.initialize(version_base="1.3"):
     first, second = mecfl.run(job | {"report": False}), mecfl.run(job | {"report": False})
     assert first.devices == second.devices
     assert torch.equal(first.model().weight, second.model().weight)
-    found = mecfl.compare(["compare.methods=[fedavg]", "compare.trials=0", "compare.seeds=[1]",
-                           "compare.target=0.3", "cell.devices=2"])
+    study = ["compare.methods=[fedavg]", "compare.trials=0", "compare.seeds=[1]",
+             "compare.target=0.3", "cell.devices=2"]
+    found = mecfl.compare(study)
     assert found == mecfl.load(found.folder) and found.results[0]["reached"] is True
     changed = [(a, b) for a, b in zip(before, surroundings()) if a != b]
     assert not changed, str(changed)[:900]
@@ -78,3 +83,10 @@ def test_errors_are_raised():
         api.load("a").model()
     with pytest.raises(api.InputError, match="not the folder of a run"):
         api.load("nowhere")
+
+
+def test_a_class_of_the_main_script_is_never_left_to_another_process():
+    config = validate(Config, compose(["runtime.workers=2", "model._target_=__main__.Net"]))
+    assert DeviceWorkers().for_run(config) == []
+    with pytest.raises(api.InputError, match="put the class in a module"):
+        import_target("model", config.model.target)
