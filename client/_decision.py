@@ -63,7 +63,10 @@ def _meet_deadline(cell: Cell, terms: TermArrays) -> tuple[Array, Array]:
     shares = terms.offload_share, terms.upload_share
     limit = offload_limit(cell, terms.offload_share)
     time_s = np.fmax(terms.deadline_s - cost.upload_s(cell, terms.upload_share), 0)
-    offloaded = least_offload(cell, *shares)
+    asked = np.minimum(np.rint(terms.least_delta * cell.samples), limit)
+    is_payable = cost.radio_j(cell, asked, *shares) < cell.budget_j
+    asked = np.where(is_payable, asked, np.minimum(asked, cell.held))
+    offloaded = np.maximum(least_offload(cell, *shares), asked)
     while cell.step_samples is None:  # with steps, offloading would save it no work
         cycles = cost.most_cycles(cell, time_s, cost.spare_j(cell, offloaded, *shares))
         needed = np.clip(np.ceil(cell.samples - cycles / cell.cycles_per_sample), 0, limit)

@@ -11,10 +11,11 @@ import torch
 
 from ..common._array import Array
 from ..common._cost.profile import Hardware, Profile
+from ..common._errors import InputError
 from ..common._files import state_home
 from ..common._pacing import keeping_pace
 from ..common._protocol.join import address, read_join
-from ..common._protocol.messages import Assignment, Instruction, Report
+from ..common._protocol.messages import Assignment, Instruction, Past, Report
 from ..common._protocol.offload_pb2 import Header
 from ..common._seeds import LazyGenerator, generator
 from ..common._settings.schema import MAX_DEVICES
@@ -34,9 +35,9 @@ _NOTHING = np.zeros(0, dtype=int)
 
 @dataclass(frozen=True)
 class _Trained:
-    weights: Array
-    loss: float | None
-    full_speed_s: float  # for a calibrated device, how long gamma 1 would have taken
+    update: bytes | None = None
+    loss: float | None = None
+    full_speed_s: float = 0.0  # for a calibrated device, how long gamma 1 would have taken
 
 
 @lru_cache(maxsize=2**14)
@@ -81,9 +82,9 @@ class Device:
         self._shuffled = lru_cache(maxsize=1)(self._shuffle)
 
     def run_round(
-        self, instruction: Instruction, weights: Array, memory: Memory
+        self, instruction: Instruction, weights: Array | None, memory: Memory
     ) -> tuple[Report, bytes | None]:
-        """The report, and the encoded update if the device took part."""
+        """The report, and the encoded update if the device took part and was given weights."""
         me, machine, round_ = self.profile(memory), self._machine, instruction.round
         task = self._decide(me, instruction)
         if me.on_reserve or task.status != "ok":
@@ -94,24 +95,20 @@ class Device:
         memory.drain(task.energy_j)  # first, so that a round that fails is paid for too
         leaving, exposed = self._expose(task.offloaded, round_, memory)
         keeps_airtime = self._job.pace or machine is not None
-        draw = LazyGenerator(self._job.seed, "train", self._assignment.name, round_)
         with metered(machine.meter if machine else None) as reading:
             await_offload = self._offload(
                 instruction, leaving, exposed, task.offload_s * keeps_airtime
             )
-            trained = self._train(task, instruction, leaving, weights, draw)
-            update, residual = self._codec.encode(
-                trained.weights, weights, memory.residual(round_), draw
-            )
+            trained = _Trained()
+            if weights is not None:
+                trained = self._train(task, instruction, leaving, weights, memory)
             if keeps_airtime:  # Flower sends the update at once, so its airtime passes here
                 time.sleep(task.upload_s)
             offload_s = await_offload()
-        if residual is not None:
-            memory.keep_residual(round_, residual)
 
         measured_j = machine.above_idle_j(reading) if machine else None
         if machine:
-            sent = max(len(leaving) - instruction.stored, 0)
+            sent = max(len(leaving) - instruction.held, 0)
             effort = self._effort(task, instruction, trained.full_speed_s, sent, offload_s)
             train_j = None if measured_j is None else measured_j - task.radio_j
             memory.keep_hardware(learn(me.hardware, effort, train_j))
@@ -128,7 +125,7 @@ class Device:
             # A real device always sends its profile, as the server may have missed a reply.
             profile=None if (after := self.profile(memory)) is me and not self._owner else after,
         )
-        return report, update
+        return report, trained.update
 
     def greet(self, memory: Memory) -> Profile:
         memory.keep_hardware(self._first_hardware())
@@ -137,15 +134,24 @@ class Device:
             memory.record["battery_j"] = min(known)
         with self._record(memory).edit() as exposed:
             memory.record["exposed_count"] = int(exposed.sum())
-        if not self._on_disk:  # an emulated device of a resumed run repeats its draws
-            for round_, offloaded in self._assignment.past:
-                self._expose(offloaded, round_, memory)
+        if self._assignment.past and not self._on_disk:
+            self._repeat(self._assignment.past, memory)
         return self.profile(memory)
 
     def profile(self, memory: Memory) -> Profile:
         reserve = self._owner and self._owner.reserve
         on_reserve = bool(self._battery and reserve and self._battery.is_below(reserve))
         return _profile(*memory.known(), len(self._data), self._cap, on_reserve)
+
+    def _repeat(self, past: Past, memory: Memory) -> None:
+        """An emulated device of a resumed run repeats its draws, and restores the edge's store."""
+        for round_, offloaded in past.offloads:
+            self._expose(offloaded, round_, memory)
+        if past.ticket:
+            held, exposed = self._expose(past.held, 0, memory)
+            header = Header(offloaded=len(held), sent=len(held), exposed=exposed)
+            if self._uplink.send(past.ticket, header, self._data.subset(held), 0, None) is None:
+                raise InputError("the samples that the edge held did not reach it again")
 
     def _decide(self, me: Profile, instruction: Instruction) -> Task:
         """In a steady cell the terms repeat, and so does the decision."""
@@ -175,7 +181,7 @@ class Device:
         """In the background, send those of the leaving samples that the edge does not have yet."""
         if instruction.ticket is None:
             return lambda: None
-        unsent = self._data.subset(leaving[instruction.stored :])
+        unsent = self._data.subset(leaving[instruction.held :])
         header = Header(offloaded=len(leaving), sent=len(unsent), exposed=exposed)
         return _BACKGROUND.submit(
             self._uplink.send, instruction.ticket, header, unsent, over_s, instruction.timeout_s
@@ -187,36 +193,34 @@ class Device:
         instruction: Instruction,
         leaving: Array,
         weights: Array,
-        draw: LazyGenerator,
+        memory: Memory,
     ) -> _Trained:
         """A calibrated device really runs at gamma. An emulated one does so only if it is paced."""
-        job, data, order = self._job, self._data, None
+        job, data, order, round_ = self._job, self._data, None, instruction.round
+        draw = LazyGenerator(job.seed, "train", self._assignment.name, round_)
         if job.train.steps:
             order = self._next_samples(instruction.processed, task.trained)
         else:
             kept = np.delete(np.arange(len(data)), leaving)
             if task.skipped:
-                skip = generator(job.seed, "skip", self._assignment.name, instruction.round)
+                skip = generator(job.seed, "skip", self._assignment.name, round_)
                 kept = skip.permutation(kept)[task.skipped :]
             data = data.subset(kept)
         losses: list[torch.Tensor] | None = [] if job.reports_loss else None
         fit = partial(
-            self._learner.fit,
-            weights,
-            data,
-            draw,
-            round_=instruction.round,
-            order=order,
-            losses=losses,
+            self._learner.fit, weights, data, draw, round_=round_, order=order, losses=losses
         )
         if self._machine:
             with throttled(task.gamma, self._machine.cpufreq) as throttle:
-                weights, full_speed_s = fit(throttle), throttle.full_speed_s
+                trained, full_speed_s = fit(throttle), throttle.full_speed_s
         else:
             total_s = task.train_s * instruction.slowdown if job.pace else 0.0
-            weights, full_speed_s = fit(keeping_pace(total_s)), 0.0
+            trained, full_speed_s = fit(keeping_pace(total_s)), 0.0
+        update, residual = self._codec.encode(trained, weights, memory.residual(round_), draw)
+        if residual is not None:
+            memory.keep_residual(round_, residual)
         loss = torch.cat(losses).double().square().mean().sqrt().item() if losses else None
-        return _Trained(weights, loss if loss is not None and loss < 1e30 else None, full_speed_s)
+        return _Trained(update, loss if loss is not None and loss < 1e30 else None, full_speed_s)
 
     def _next_samples(self, start: int, count: int) -> Array:
         """With `train.steps`, a device goes on through its samples, and reshuffles at their end."""

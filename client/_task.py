@@ -12,7 +12,7 @@ from ..common._protocol.messages import Instruction, Job
 from ._decision import decide
 
 # These parts of an instruction do not bear on the decision.
-INCIDENTAL = {"round", "ticket", "processed", "stored", "slowdown", "timeout_s"}
+INCIDENTAL = {"round", "ticket", "processed", "slowdown", "timeout_s"}
 
 
 @dataclass(frozen=True)

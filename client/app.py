@@ -85,8 +85,6 @@ def _train(message: Message, context: Context) -> Message:
         return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
     instruction, memory = messages.unpack(Instruction, message.content), Memory(state)
     weights = messages.vector_in(message.content, messages.WEIGHTS)
-    if weights is None:
-        raise BadMessageError("it has no weights")
     report, update = _device(state).run_round(instruction, weights, memory)
     raw = {} if update is None else {messages.WEIGHTS: update}
     # An emulated device ends with its run, so the run's checkpoint must hold what it remembers.

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common._array import Array
 from ..common._cost import equations as cost
+from ..common._cost.terms import EdgeTerms
 from ..common._errors import RunError
 from ._devices.replies import DIVERGED, Update, is_sound
 from ._records.allocation import Allocation
@@ -37,11 +38,14 @@ class GlobalModel:
         trained = cost.local_samples(cell, offloaded) - [o.skipped for o in outcomes]
         kept = trained if cell.step_samples is None else (cell.samples - offloaded) * (trained > 0)
         kept = (kept * [o.status in COUNTED for o in outcomes]).astype(int)
+        models, terms = [update.weights for update in updates], allocation.edge
+        if terms and terms.samples and edge is not None:
+            return self._beside_edge(models, kept, edge, terms, allocation.round)
         at_edge = (offloaded * [o.delivered for o in outcomes]).astype(int)
-        part = 0.0 if edge is None else self._edge_weight(kept, at_edge, allocation.round)
+        part = 0.0 if terms or edge is None else self._edge_weight(kept, at_edge, allocation.round)
         if part or kept.any():
-            mean = average([update.weights for update in updates], kept, edge, part)
-            self._step(mean, allocation.round)
+            mean = average(models, kept, edge, part)
+            self._adopt(self._stepped(mean, allocation.round), allocation.round)
         return part
 
     def arrays(self) -> dict[str, Array]:
@@ -62,8 +66,26 @@ class GlobalModel:
             raise RunError(f"{type(self._policy).__name__}: edge_weight must be from 0 to 1")
         return weight
 
-    def _step(self, mean: Array, round_: int) -> None:
-        """Running statistics, such as BatchNorm's, take the mean as it is."""
+    def _beside_edge(
+        self,
+        models: Sequence[Array | None],
+        kept: Array,
+        edge: Array,
+        terms: EdgeTerms,
+        round_: int,
+    ) -> float:
+        """The edge has trained on earlier samples, from the same weights as the devices."""
+        if terms.weight is None:
+            self._adopt(self._stepped(edge.astype(float), round_), round_)
+            return 1.0
+        start, trainable = self.weights, self._trainable
+        new = self._stepped(average(models, kept, None, 0), round_) if kept.any() else start.copy()
+        new[trainable] += terms.weight * (edge[trainable] - start[trainable])
+        self._adopt(new, round_)
+        return terms.weight
+
+    def _stepped(self, mean: Array, round_: int) -> Array:
+        """The optimiser's model. Running statistics, such as BatchNorm's, take the mean."""
         optimiser, trainable = self._aggregation, self._trainable
         change = mean[trainable] - self.weights[trainable]
         direction = optimiser.direction(change.copy(), self._state)
@@ -71,10 +93,13 @@ class GlobalModel:
             raise RunError(f"{type(optimiser).__name__}: direction must have the shape of change")
         # Written as a correction of the mean, so that the plain mean comes out exactly.
         mean[trainable] += optimiser.lr / (1 + optimiser.lr_decay * round_) * direction - change
-        if not is_sound(mean):
+        return mean
+
+    def _adopt(self, weights: Array, round_: int) -> None:
+        if not is_sound(weights):
             raise RunError(f"{DIVERGED} or aggregation.lr")
-        self.weights = mean.astype(np.float32)
-        part = max(1 - optimiser.ema, 1 / round_)
+        self.weights = weights.astype(np.float32)
+        part = max(1 - self._aggregation.ema, 1 / round_)
         self.shown = self.weights if part == 1 else self.shown + part * (self.weights - self.shown)
 
 

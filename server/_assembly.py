@@ -8,7 +8,6 @@ from pathlib import Path
 
 from flwr.serverapp import Grid
 
-from ..common._cost.profile import Workload
 from ..common._errors import RunError
 from ..common._learning.compression import Codec
 from ..common._protocol.messages import Emulation, Job
@@ -124,7 +123,7 @@ def _job(inputs: Inputs, port: int, emulation: Emulation | None) -> Job:
     config, learner = inputs.config, inputs.learner
     return Job(
         seed=config.seed,
-        workload=Workload.of(config),
+        workload=inputs.setup.workload,
         train=config.train.model_copy(update={"init_from": None}),
         compression=config.compression,
         reports_loss=inputs.setup.selection.needs_loss,

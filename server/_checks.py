@@ -1,12 +1,15 @@
 """A policy or a selection may be a user's own, so its answer is checked before it is used."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
+from numbers import Integral
 
 import numpy as np
 
 from ..common._array import Array
-from ..common._cost.terms import TermArrays, Terms
+from ..common._cost.terms import EdgeTerms, TermArrays, Terms
 from ..common._errors import RunError
+from ..common._settings.schema import Config
+from .policies import History
 
 
 def checked_choice(answer: object, devices: int, selection: str) -> Array:
@@ -46,6 +49,7 @@ def checked_terms(given: Terms, devices: int, policy: str) -> TermArrays:
         f"offload_share {is_share}": divides_band(terms.offload_share),
         f"upload_share {is_share}": divides_band(terms.upload_share),
         "delta must be from 0 to 1": (terms.delta >= 0) & (terms.delta <= 1),
+        "least_delta must be from 0 to 1": (terms.least_delta >= 0) & (terms.least_delta <= 1),
         "gamma must be above 0 and at most 1": ~((terms.gamma <= 0) | (terms.gamma > 1)),
         "others_load_s must be finite": ~np.isinf(terms.others_load_s),
         "deadline_s must be finite and above 0": ~(np.isinf(deadline_s) | (deadline_s <= 0)),
@@ -54,3 +58,16 @@ def checked_terms(given: Terms, devices: int, policy: str) -> TermArrays:
         if not holds.all():
             raise RunError(f"{policy}: {rule}")
     return terms
+
+
+def checked_edge(given: Terms, history: History, config: Config, policy: str) -> EdgeTerms | None:
+    """An edge that holds nothing yet has nothing to train on."""
+    if (edge := given.edge) is None:
+        return None
+    if not config.offload.reuse:
+        raise RunError(f"{policy}: Terms.edge needs offload.reuse=true")
+    if not (isinstance(edge, EdgeTerms) and isinstance(edge.samples, Integral)) or edge.samples < 0:
+        raise RunError(f"{policy}: edge must be EdgeTerms, with a whole number of samples")
+    if not 0 <= (edge.weight or 0) <= 1:
+        raise RunError(f"{policy}: the edge's weight must be from 0 to 1")
+    return replace(edge, samples=int(edge.samples) if history.edge_held else 0)

@@ -54,7 +54,8 @@ class Profiler:
         records = [allocation.records[name] for name in allocation.cell.names]
         if any(r.measured_time_s for r in records) and all(r.status == "ok" for r in records):
             local_s = max(r.measured_time_s or (r.time_s or 0) * self._paced for r in records)
-            edge_s = max(r.offload_s or 0 for r in records) + edge.wall_s
+            waited_s = 0 if allocation.edge else max(r.offload_s or 0 for r in records)
+            edge_s = waited_s + edge.wall_s
             seen = max(wall_s - max(local_s, edge_s), 0)
             scheduler.overhead_s = revised(scheduler.overhead_s, seen)
 

@@ -9,7 +9,6 @@ import numpy as np
 from ..common._array import Array
 from ..common._cost import equations as cost
 from ..common._cost.cell import Cell
-from ..common._cost.profile import Workload
 from ..common._cost.terms import (
     TermArrays,
     Terms,
@@ -19,7 +18,7 @@ from ..common._cost.terms import (
     why_no_energy,
 )
 from ..common._seeds import generator
-from ._checks import checked_choice, checked_terms
+from ._checks import checked_choice, checked_edge, checked_terms
 from ._records.accounting import account
 from ._records.allocation import Allocation, Outcome
 from ._records.checkpoint import prefixed, under
@@ -43,7 +42,7 @@ class Scheduler:
     """Holds the members and their multipliers. `mecfl plan` and every runtime use the same one."""
 
     def __init__(self, setup: Setup) -> None:
-        self.workload = Workload.of(setup.config)
+        self.workload = setup.workload
         self.members = Members()
         self.overhead_s = 0.0  # the measured time of Flower's messages, with calibrated devices
         self._config = setup.config
@@ -51,6 +50,7 @@ class Scheduler:
         self._policy = setup.policy
         self._selection = setup.selection
         self._selection_state: dict[str, Any] = {}
+        self._edge_trained = 0
 
     def select(self, round_: int, absent: Collection[str] = ()) -> Cohort:
         """Find the members that are able to take part, and let the selection choose among them."""
@@ -76,8 +76,9 @@ class Scheduler:
         config, cell, round_ = self._config, cohort.cell, cohort.history.round
         given = self._policy.terms(cell, cohort.history) if len(cell) else Terms(0, 0)
         terms = checked_terms(given, len(cell), type(self._policy).__name__)
+        edge = checked_edge(given, cohort.history, config, type(self._policy).__name__)
 
-        has_band = terms.upload_share > 0
+        has_band = (terms.upload_share > 0) | (not self.workload.devices_train)
         for name in cell.names[~has_band]:
             cohort.records[name].status = "no_band"
         cell, terms = cell.select(has_band), terms.select(has_band)
@@ -91,6 +92,8 @@ class Scheduler:
             cell=cell,
             history=_narrowed(cohort.history, has_band),
             terms=terms,
+            edge=edge,
+            edge_start=self._edge_trained,
             lower_bound_s=None if bound_s is None else lead_s + bound_s,
             edge_allowance_s=edge_allowance_s,
             edge_cpu_hz=tau * config.cost.work / self.workload.edge_s_per_byte,
@@ -108,6 +111,7 @@ class Scheduler:
     def close_round(self, allocation: Allocation, outcomes: Sequence[Outcome]) -> RoundRecord:
         """Account for the round, and remember what each device did, with its new multiplier."""
         totals = account(allocation, outcomes, self.members)
+        self._edge_trained += allocation.edge.samples if allocation.edge else 0
         records = [allocation.records[name] for name in allocation.cell.names]
         energy_j = np.array([record.energy_j or 0.0 for record in records])
         multipliers = self._policy.next_multiplier(allocation.cell, allocation.history, energy_j)
@@ -127,10 +131,12 @@ class Scheduler:
         """For the checkpoint, beside the members."""
         residuals = self.members.residuals.items()
         by_index = {f"residual/{self.members[name].index}": values for name, values in residuals}
-        return prefixed("selection", self._selection_state) | by_index
+        edge = prefixed("edge", {"trained": self._edge_trained})
+        return prefixed("selection", self._selection_state) | edge | by_index
 
     def restore(self, members: Mapping[str, Member], arrays: Mapping[str, Array]) -> None:
         self._selection_state = under("selection", arrays)
+        self._edge_trained = under("edge", arrays).get("trained", 0)
         for name, member in members.items():
             self.members[name] = member
             if (residual := arrays.get(f"residual/{member.index}")) is not None:
@@ -190,7 +196,9 @@ class Scheduler:
             self.members.column(name)[positions]
             for name in ("delta", "multiplier", "last_round", "loss")
         )
-        return History(self._config.seed, round_, delta, multiplier, last_round.astype(int), loss)
+        devices = delta, multiplier, last_round.astype(int), loss
+        totals = (int(self.members.column(name).sum()) for name in ("held", "processed"))
+        return History(self._config.seed, round_, *devices, *totals)
 
     def _chance(self, probability: float, purpose: str, cell: Cell, round_: int) -> Array:
         if not probability:

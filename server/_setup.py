@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common._cost.channel import Channel
 from ..common._cost.devices import device_rows, named_rows, quota
+from ..common._cost.profile import Workload
 from ..common._errors import InputError
 from ..common._settings.compose import validate
 from ..common._settings.schema import Config, DeviceRow
@@ -38,6 +39,11 @@ class Setup:
                 f"train.steps does not go with the policy {type(policy).__name__.lower()}, which "
                 "assumes that offloading saves a device work; add policy=optimal or policy=fedavg"
             )
+        if policy.needs_reuse and config.offload.reuse is False:
+            raise InputError(
+                f"offload.reuse=false does not go with the policy {type(policy).__name__.lower()}, "
+                "whose edge trains on the samples that it has kept; leave offload.reuse out"
+            )
         is_divided = emulated and config.partition.is_given
         rows = _rows_of_owners(config) if is_divided else device_rows(config.cell, config.seed)
         channel = Channel(config.channel, config.cell.bandwidth_hz, config.seed)
@@ -49,6 +55,11 @@ class Setup:
         return cls(
             config.model_copy(update=resolved), policy, selection, aggregation, rows, channel
         )
+
+    @property
+    def workload(self) -> Workload:
+        workload = Workload.of(self.config)
+        return workload if self.policy.devices_train else workload.without_training()
 
     @property
     def quotas(self) -> list[int]:

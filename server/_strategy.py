@@ -61,7 +61,7 @@ class OffloadStrategy(Strategy):
         self.timeout_s, offload_timeout_s = self._roster.timeouts_s(allocation)
         self._exchange = Exchange(allocation, self._roster, self._edge.intake, offload_timeout_s)
         tickets, pace_s = self._exchange.tickets, self._profiler.edge_pace_s(allocation)
-        self._edge.begin(server_round, from_record(arrays), tickets, offload_timeout_s, pace_s)
+        self._edge.begin(allocation, from_record(arrays), tickets, offload_timeout_s, pace_s)
         return self._exchange.messages(arrays)
 
     def aggregate_train(

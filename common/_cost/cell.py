@@ -60,7 +60,8 @@ class Cell:
     @cached_property
     def model_airtime_s(self) -> Array:
         """8 W / R: uploading the update over the whole band."""
-        return divide(8 * (self.upload_bytes or self.model_bytes), self.rate_bps)
+        size = self.model_bytes if self.upload_bytes is None else self.upload_bytes
+        return divide(8 * size, self.rate_bps)
 
     @cached_property
     def sample_airtime_s(self) -> Array:

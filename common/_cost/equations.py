@@ -73,3 +73,15 @@ def spare_j(cell: Cell, offloaded: Array, offload_share: Array, upload_share: Ar
 def round_s(local_s: Array, offloads_s: Array, edge_train_s: float) -> float:
     """Equations 7 and 10: the slowest device, or the last offload and then edge training."""
     return float(max(local_s.max(initial=0), offloads_s.max(initial=0) + edge_train_s))
+
+
+def overlapped_round_s(
+    train_s: Array, upload_s: Array, offloads_s: Array, edge_train_s: float
+) -> float:
+    """In place of equation 10, if the edge trains on earlier rounds' samples and does not wait.
+
+    Samples and updates share the band, so no upload starts before the last offload has ended.
+    """
+    window_s = offloads_s.max(initial=0)
+    local_s = (np.maximum(train_s, window_s) + upload_s).max(initial=window_s)
+    return float(max(local_s, edge_train_s))

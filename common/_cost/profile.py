@@ -114,6 +114,14 @@ class Workload(Section):
             edge_s_per_byte=cost.cycles_per_byte * cost.work / config.edge.cpu_hz,
         )
 
+    def without_training(self) -> Self:
+        """Devices take no steps, so no model comes down and no update goes up."""
+        return self.model_copy(update={"steps": 0, "upload_bytes": 0, "broadcast_bytes": 0})
+
+    @property
+    def devices_train(self) -> bool:
+        return self.steps != 0
+
     @property
     def passes(self) -> int:
         """How often a device processes each sample that `cost.local_samples` counts."""
@@ -122,7 +130,7 @@ class Workload(Section):
     def cell(self, names: Array, numbers: Array, rate_bps: Array, held: Array) -> Cell:
         """`numbers` has a column for each device, from `Profile.numbers`."""
         samples, max_offload, battery_j, budget_j, cpu_hz, min_hz, power_w, tau, psi = numbers
-        samples = samples.astype(int)
+        samples, steps = samples.astype(int), self.steps
         return Cell(
             names=names,
             samples=samples,
@@ -139,7 +147,7 @@ class Workload(Section):
             model_bytes=self.model_bytes,
             edge_s_per_sample=self.edge_s_per_byte * (self.sample_bytes * self.epochs),
             battery_j=battery_j,
-            step_samples=self.steps * np.minimum(samples, self.batch_size) if self.steps else None,
+            step_samples=None if steps is None else steps * np.minimum(samples, self.batch_size),
             upload_bytes=self.upload_bytes,
             latency_s=self.latency_s,
             broadcast_bytes=self.broadcast_bytes,

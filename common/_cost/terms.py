@@ -15,12 +15,25 @@ from .cell import Cell
 
 
 @dataclass(frozen=True)
+class EdgeTerms:
+    """The edge trains beside the devices, on samples that it has kept from earlier rounds.
+
+    Its change, times `weight`, is added to the aggregation's step. With no `weight`, its model is
+    aggregated in place of the devices'.
+    """
+
+    samples: int  # to train on for `train.epochs`; more than it holds go round again
+    weight: float | None = None
+
+
+@dataclass(frozen=True)
 class Terms:
     """What a policy decides. Each field is one number for all devices, or an array with one each.
 
     NaN means "not given". A device with `deadline_s` offloads the least, and runs the slowest,
-    that meets it within budget. Any other starts from `delta`, runs at `gamma` or else as fast
-    as its budget allows, and then, given `others_load_s`, rebalances delta as the paper does.
+    that meets it within budget, but offloads `least_delta` in any case. Any other starts from
+    `delta`, runs at `gamma` or else as fast as its budget allows, and then, given
+    `others_load_s`, rebalances delta as the paper does.
     """
 
     offload_share: Array | float
@@ -30,6 +43,8 @@ class Terms:
     others_load_s: Array | float = math.nan  # edge training time for the other devices' samples
     deadline_s: Array | float = math.nan
     lower_bound_s: float | None = None  # recorded beside the round time; not sent
+    least_delta: Array | float = 0.0
+    edge: EdgeTerms | None = None  # None waits for this round's samples, as in equation 10
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,7 @@ class TermArrays:
     gamma: Array
     others_load_s: Array
     deadline_s: Array
+    least_delta: Array
 
     def select(self, which: Array) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
@@ -151,7 +167,7 @@ def offload_limit(cell: Cell, offload_share: Array) -> Array:
 def may_offload(cell: Cell, terms: TermArrays) -> Array:
     """False where the terms leave a device no way, or no reason, to offload anything."""
     is_free = cell.step_samples is None or np.isnan(terms.deadline_s)
-    return (offload_limit(cell, terms.offload_share) > 0) & is_free
+    return (offload_limit(cell, terms.offload_share) > 0) & (is_free | (terms.least_delta > 0))
 
 
 def balanced_offload(

@@ -91,6 +91,14 @@ class Job(Checked):
     emulation: Emulation | None
 
 
+class Past(Checked):
+    """What a device offloaded before its run was resumed. It sends again what the edge held."""
+
+    offloads: list[tuple[int, int]]  # (round, offloaded)
+    held: SampleCount
+    ticket: str | None
+
+
 class Assignment(Checked):
     """A device's row in the cell. It uses the row's values unless it has its own."""
 
@@ -100,19 +108,18 @@ class Assignment(Checked):
     hardware: Hardware
     battery_j: BatteryJ | None  # what is left
     returns: bool  # it has been in this run before
-    past: list[tuple[int, int]]  # (round, offloaded), for an emulated device of a resumed run
+    past: Past | None  # for an emulated device of a resumed run
 
 
 class Instruction(Checked):
     """One device's terms for one round, with its ticket for the side channel."""
 
     round: int
-    ticket: str | None  # None if it has nothing that it could offload
+    ticket: str | None  # None if it has nothing to send, and the edge does not wait for it
     processed: Annotated[int, Field(ge=0)]  # in earlier rounds; with steps it goes on from there
     rate_bps: Annotated[float, Field(gt=0)]
     max_offload: SampleCount
-    held: SampleCount  # samples that cost no airtime
-    stored: SampleCount  # samples that need not be sent; fewer only after an emulated resume
+    held: SampleCount  # samples that the edge has kept, and that need not be sent
     slowdown: float  # an emulated straggler's
     timeout_s: float | None
     edge_s_per_sample: float
@@ -122,6 +129,7 @@ class Instruction(Checked):
     gamma: Annotated[float, Field(gt=0, le=1)] | None
     others_load_s: float | None
     deadline_s: float | None
+    least_delta: Share
 
     def terms(self) -> TermArrays:
         terms = [getattr(self, field.name) for field in fields(TermArrays)]

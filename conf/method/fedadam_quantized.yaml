@@ -11,16 +11,18 @@ offload:
 train:
   steps: 2
   batch_size: 8
-  lr: 0.1
+  lr: 0.5
 aggregation:
-  lr_decay: 0.1
-  ema: 0.5
+  lr: 0.035
+  beta1: 0.6
+  lr_decay: 0.02
+  ema: 0.6
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
   train.lr: {low: 0.03, high: 3}
-  train.steps: [1, 2, 4, 8]
-  aggregation.lr: {low: 0.01, high: 0.3}
-  train.lr_decay: [1, 0.99, 0.95]
-  aggregation.lr_decay: [0, 0.03, 0.1, 0.3]
-  aggregation.ema: [0, 0.5, 0.7, 0.9]
+  train.steps: [1, 2, 4, 8, 16, 32]
+  aggregation.lr: {low: 0.005, high: 0.3}
+  aggregation.beta1: [0.3, 0.45, 0.6, 0.75, 0.9]
+  aggregation.lr_decay: [0, 0.005, 0.02, 0.06, 0.2, 0.6]
+  aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]
   compression.bits: [2, 3, 4, 6, 8]

@@ -11,12 +11,12 @@ offload:
 train:
   steps: 2
   batch_size: 8
-  lr: 0.3
+  lr: 1
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
   train.lr: {low: 0.03, high: 3}
-  train.steps: [1, 2, 4, 8]
+  train.steps: [1, 2, 4, 8, 16, 32]
   aggregation.beta1: [0.5, 0.7, 0.9]
-  train.lr_decay: [1, 0.99, 0.95]
-  aggregation.lr_decay: [0, 0.03, 0.1, 0.3]
-  aggregation.ema: [0, 0.5, 0.7, 0.9]
+  train.lr_decay: [1, 0.99, 0.95, 0.85]
+  aggregation.lr_decay: [0, 0.005, 0.02, 0.06, 0.2, 0.6]
+  aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]

@@ -8,7 +8,7 @@ from flwr.serverapp import Grid
 from ...common._array import Array
 from ...common._cost.profile import Profile
 from ...common._errors import RunError
-from ...common._protocol.messages import Job
+from ...common._protocol.messages import Job, Past
 from ...common._settings.schema import Config, DeviceRow
 from .._edge.intake import Intake
 from .._records.allocation import Allocation
@@ -32,6 +32,7 @@ class EmulatedRoster(Roster):
     ) -> None:
         super().__init__(config, rows, members, job, intake, frozen)
         self._past = past
+        self._tickets = intake.open({name: one.held for name, one in members.items() if one.held})
         self._quiet = True
 
     def gather(self, grid: Grid) -> None:
@@ -75,8 +76,12 @@ class EmulatedRoster(Roster):
     def _admit(self, profile: Profile) -> Profile:
         return profile
 
-    def _past_offloads(self, name: str) -> list[tuple[int, int]]:
-        return self._past.get(name, [])
+    def _resume(self, name: str) -> Past | None:
+        """The edge's samples are never saved. To go on exactly, it is sent them again for free."""
+        if name not in self.members:
+            return None
+        ticket = self._tickets[name].secret if name in self._tickets else None
+        return Past(offloads=self._past.get(name, []), held=self.members[name].held, ticket=ticket)
 
     def _on_refusal(self, name: str, reason: str) -> None:
         raise RunError(f"{name} cannot start: {reason}")

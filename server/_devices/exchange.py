@@ -8,8 +8,8 @@ import numpy as np
 from flwr.app import ArrayRecord, Message
 
 from ...common._array import Array
-from ...common._cost.terms import may_offload
-from ...common._protocol.messages import Instruction, pack
+from ...common._cost.terms import may_offload, offload_limit
+from ...common._protocol.messages import WEIGHTS, Instruction, pack
 from .._edge.intake import Intake, Ticket
 from .._records.accounting import mark_stragglers
 from .._records.allocation import Allocation, Outcome
@@ -25,21 +25,27 @@ class Exchange:
         self._allocation = allocation
         self._roster = roster
         cell, terms = allocation.cell, allocation.terms
+        self._devices_train = cell.upload_bytes != 0
         asked = {cell.names[i]: i for i in np.flatnonzero(~allocation.dropped).tolist()}
         self._nodes = {name: roster.node_id(name) for name in asked}
-        # A device that cannot offload gets no ticket, and so makes no call on the side channel.
-        most = (cell.max_offload * may_offload(cell, terms)).tolist()
-        self.tickets = intake.open({name: most[i] for name, i in asked.items() if most[i]})
+        # A device gets no ticket, and so makes no call on the side channel, if it cannot offload.
+        # Nor does one with nothing new to send, unless the edge waits to hear from it.
+        calls = may_offload(cell, terms)
+        most = cell.max_offload * calls
+        if allocation.edge:
+            calls &= terms.offload_share > 0
+            most = np.minimum(most, offload_limit(cell, terms.offload_share))
+        most = most.tolist()
+        self.tickets = intake.open({name: most[i] for name, i in asked.items() if calls[i]})
         given = {name: values.tolist() for name, values in vars(terms).items()}
         self._instructions = {
             name: Instruction(
                 round=allocation.round,
-                ticket=self.tickets[name].secret if most[i] else None,
+                ticket=self.tickets[name].secret if calls[i] else None,
                 processed=roster.members[name].processed,
                 rate_bps=cell.rate_bps.item(i),
                 max_offload=most[i],
                 held=cell.held.item(i),
-                stored=intake.stored(name),
                 slowdown=allocation.slowdown.item(i),
                 timeout_s=timeout_s,
                 edge_s_per_sample=cell.edge_s_per_sample,
@@ -50,8 +56,9 @@ class Exchange:
 
     def messages(self, model: ArrayRecord) -> list[Message]:
         group = str(self._allocation.round)
+        raw = {WEIGHTS: model} if self._devices_train else {}
         return [
-            Message(pack(instruction, weights=model), self._nodes[name], "train", group_id=group)
+            Message(pack(instruction, **raw), self._nodes[name], "train", group_id=group)
             for name, instruction in self._instructions.items()
         ]
 
@@ -79,10 +86,10 @@ class Exchange:
         profile = self._roster.members[name].profile
         if name not in self._instructions:
             return Update(Outcome("dropped"), profile)
-        reply, ticket = (
-            replies.get(self._nodes[name]),
-            self.tickets.get(name) or Ticket(name, 0, ""),
-        )
-        update = read_reply(reply, self._instructions[name], ticket, profile, decode, step_samples)
+        reply, instruction = replies.get(self._nodes[name]), self._instructions[name]
+        kept = instruction.max_offload  # without a ticket, it can leave only what the edge has
+        ticket = self.tickets.get(name) or Ticket(name, kept, "", delivered=kept > 0)
+        decoder = decode if self._devices_train else None
+        update = read_reply(reply, instruction, ticket, profile, decoder, step_samples)
         self._roster.heard_from(name, self._allocation.round, update)
         return update

@@ -57,7 +57,7 @@ class NetworkRoster(Roster):
     ) -> Array | None:
         """Divergence ends the run only if no device has a sound model."""
         trained = (
-            u.outcome.status in COUNTED and u.outcome.offloaded < samples
+            u.outcome.status in COUNTED and u.weights is not None and u.outcome.offloaded < samples
             for u, samples in zip(updates, allocation.cell.samples, strict=True)
         )
         if not any(trained) and (not is_sound(edge) or any(u.diverged for u in updates)):
@@ -91,8 +91,9 @@ class NetworkRoster(Roster):
         most = min(profile.max_offload, int(room / self._job.spec.record.itemsize))
         return profile.model_copy(update={"max_offload": most})
 
-    def _past_offloads(self, name: str) -> list[tuple[int, int]]:
-        return []  # a real device keeps its own record on disk
+    def _resume(self, name: str) -> None:
+        """It keeps its own record on disk, and may have restarted with other data."""
+        self._intake.forget(name)
 
     def _on_refusal(self, name: str, reason: str) -> None:
         _log.warning("%s cannot join: %s", name, printable(reason))

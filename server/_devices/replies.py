@@ -35,10 +35,10 @@ def read_reply(
     instruction: Instruction,
     ticket: Ticket,
     profile: Profile,
-    decode: Callable[[bytes], Array],
+    decode: Callable[[bytes], Array] | None,
     step_samples: int | None = None,
 ) -> Update:
-    """`profile` is the device's from before the round. A device without a reply is late."""
+    """`profile` is the device's from before the round. With no `decode`, no update is due."""
     if reply is None:
         return _unheard("late", "no reply by the deadline", ticket, profile)
     if reply.has_error():
@@ -48,7 +48,7 @@ def read_reply(
         report = messages.unpack(Report, reply.content)
         _check(report, instruction, ticket, profile, step_samples)
         content = messages.bytes_in(reply.content, messages.WEIGHTS) or b""
-        weights = decode(content) if report.status == "ok" else None
+        weights = decode(content) if decode and report.status == "ok" else None
         residual = messages.vector_in(reply.content, messages.RESIDUAL)
     except (BadMessageError, ValueError) as error:
         return _unheard("invalid", str(error), ticket, profile)

@@ -15,7 +15,7 @@ from ...common._cost.devices import draw_row, quota
 from ...common._cost.profile import Hardware, Profile
 from ...common._flower.messages import NODE_UNAVAILABLE
 from ...common._protocol import messages
-from ...common._protocol.messages import NEEDS_FROZEN, Assignment, BadMessageError, Job
+from ...common._protocol.messages import NEEDS_FROZEN, Assignment, BadMessageError, Job, Past
 from ...common._settings.schema import Config, DeviceRow
 from .._edge.intake import Intake
 from .._records.allocation import Allocation
@@ -98,8 +98,8 @@ class Roster(ABC):
         """The profile that the server plans with, given the one that a device reported."""
 
     @abstractmethod
-    def _past_offloads(self, name: str) -> list[tuple[int, int]]:
-        """See `Assignment.past`."""
+    def _resume(self, name: str) -> Past | None:
+        """Settle what the edge holds of a device that is about to be greeted."""
 
     @abstractmethod
     def _on_refusal(self, name: str, reason: str) -> None:
@@ -207,7 +207,7 @@ class Roster(ABC):
             hardware=Hardware.emulated(self._config, node.row),
             battery_j=member.profile.battery_j if member else node.row.battery_j,
             returns=member is not None,
-            past=self._past_offloads(name),
+            past=self._resume(name),
         )
         raw = {messages.FROZEN: self._frozen()} if node.has_frozen else {}
         if name in self.members.residuals:
@@ -233,7 +233,6 @@ class Roster(ABC):
         if node.welcomed:  # this answer only tells how its battery is
             return
         node.welcomed = True
-        self._intake.forget(name)  # it may have restarted with other data
         if not self._quiet:
             count = f"{len(self._present())} of {max(len(self._rows), len(self.members))}"
             news = "is back" if returns else "joined"

@@ -2,8 +2,9 @@
 
 import secrets
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from operator import is_not
 
 import grpc
 import numpy as np
@@ -45,6 +46,7 @@ class Intake(OffloadServicer):
         self._tickets: dict[str, Ticket] = {}
         self._open = 0  # tickets that are neither delivered nor refused
         self._samples: dict[str, Array] = {}
+        self._held: tuple[list[Array], Dataset] = [], self._joined([])
 
     def open(self, limits: Mapping[str, int]) -> dict[str, Ticket]:
         """Start a round with a ticket for each device, good for at most that many samples."""
@@ -66,11 +68,16 @@ class Intake(OffloadServicer):
             ]
             if not self._keep:
                 self._samples.clear()
-        content = np.concatenate([np.empty(0, np.uint8), *(part.view(np.uint8) for part in parts)])
-        records = content.view(self._spec.record)
-        return Dataset(
-            records["x"], records["y"], self._spec.classes, None, np.arange(len(records))
-        )
+        return self._joined(parts)
+
+    def held(self) -> Dataset:
+        """All the samples that are kept. Any stretch of them draws on the devices in proportion."""
+        with self._changed:
+            parts = [part for _, part in sorted(self._samples.items())]
+        if len(parts) != len(self._held[0]) or any(map(is_not, parts, self._held[0])):
+            places = np.concatenate([[], *((np.arange(len(p)) + 0.5) / len(p) for p in parts)])
+            self._held = parts, self._joined(parts).subset(np.argsort(places, kind="stable"))
+        return self._held[1]
 
     def close(self) -> None:
         """Void the tickets that are still open, and discard what is half uploaded."""
@@ -116,6 +123,13 @@ class Intake(OffloadServicer):
             ticket.header, ticket.delivered, ticket.call = header, True, None
             self._settled()
         return Receipt()
+
+    def _joined(self, parts: Sequence[Array]) -> Dataset:
+        content = np.concatenate([np.empty(0, np.uint8), *(part.view(np.uint8) for part in parts)])
+        records = content.view(self._spec.record)
+        return Dataset(
+            records["x"], records["y"], self._spec.classes, None, np.arange(len(records))
+        )
 
     def _valid_ticket(self, secret: str, context: grpc.ServicerContext) -> Ticket:
         ticket = self._tickets.get(secret)

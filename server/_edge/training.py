@@ -3,14 +3,18 @@
 import threading
 import time
 from collections.abc import Mapping
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
 from ...common._array import Array
+from ...common._data.dataset import Dataset
 from ...common._learning.training import Learner
 from ...common._pacing import keeping_pace
-from ...common._seeds import generator
+from ...common._seeds import Draw, LazyGenerator
+from .._records.allocation import Allocation
 from ..policies import Policy
 from .intake import Intake, Ticket
 
@@ -30,34 +34,52 @@ class Edge:
         self._seed = seed
         self._thread = ThreadPoolExecutor(1, "edge")
         self._stopping = threading.Event()
+        self._training: Future[EdgeUpdate] | None = None
 
     def begin(
         self,
-        round_: int,
+        allocation: Allocation,
         weights: Array,
         tickets: Mapping[str, Ticket],
         timeout_s: float | None,
         pace_s_per_sample: float,
     ) -> None:
-        """Train in the background, once all uploads are in, `finish` is called or time is up."""
+        """Train in the background.
 
-        def train() -> EdgeUpdate:
-            data = self.intake.collect(tickets, timeout_s)
+        With `allocation.edge` it starts at once, on the samples that are held. Otherwise it starts
+        when all uploads are in, `finish` is called or time is up.
+        """
+        round_, terms = allocation.round, allocation.edge
+        draw = LazyGenerator(self._seed, "edge", round_=round_)
+
+        def train(data: Dataset, samples: int, order: Array | None = None) -> EdgeUpdate:
             started = time.monotonic()
-            keep_pace = keeping_pace(len(data) * pace_s_per_sample, self._stopping.wait)
+            keep_pace = keeping_pace(samples * pace_s_per_sample, self._stopping.wait)
 
             def after_batch(done: float) -> None:
                 keep_pace(done)
                 if self._stopping.is_set():
                     raise CancelledError
 
-            draw = generator(self._seed, "edge", round_=round_)
             rate = partial(self._policy.edge_rate, round_=round_)
-            trained = self._learner.fit(weights, data, draw, after_batch, rate, round_=round_)
-            return EdgeUpdate(trained, len(data), time.monotonic() - started)
+            trained = self._learner.fit(
+                weights, data, draw, after_batch, rate, round_=round_, order=order
+            )
+            return EdgeUpdate(trained, samples, time.monotonic() - started)
 
-        self._training = self._thread.submit(train) if tickets else None
-        self._idle = EdgeUpdate(weights, 0, 0.0)
+        def on_arrival() -> EdgeUpdate:
+            data = self.intake.collect(tickets, timeout_s)
+            return train(data, len(data))
+
+        self._training, self._idle = None, EdgeUpdate(weights, 0, 0.0)
+        if terms is None and tickets:
+            self._training = self._thread.submit(on_arrival)
+        elif terms and terms.samples:
+            held, passes = self.intake.held(), allocation.edge_passes
+            order = _in_turn(
+                len(held), allocation.edge_start * passes, terms.samples * passes, draw
+            )
+            self._training = self._thread.submit(train, held, terms.samples, order)
 
     def finish(self) -> EdgeUpdate:
         """Take no more samples in this round, and wait for the training to end."""
@@ -68,3 +90,10 @@ class Edge:
         self._stopping.set()
         self.intake.close()
         self._thread.shutdown()
+
+
+def _in_turn(held: int, start: int, count: int, draw: Draw) -> Array:
+    """Positions that go on from `start`, so that all samples get their turn."""
+    positions = (start + np.arange(count)) % held
+    passes = np.split(positions, range(held, count, held))
+    return np.concatenate([draw.permutation(one) for one in passes])

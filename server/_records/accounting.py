@@ -52,9 +52,16 @@ def account(allocation: Allocation, outcomes: Sequence[Outcome], members: Member
 
     counted = np.array([outcome.status in COUNTED for outcome in outcomes], dtype=bool)
     delivered = np.array([outcome.delivered for outcome in outcomes], dtype=bool)
-    edge_samples = int(offloaded[delivered].sum())
-    edge_train_s = edge_samples * cell.edge_s_per_sample
-    work_s = cost.round_s((train_s + upload_s)[counted], offload_s[delivered], edge_train_s)
+    train_s, upload_s, offload_s = train_s[counted], upload_s[counted], offload_s[delivered]
+    if allocation.edge:
+        edge_trained = allocation.edge.samples
+        edge_samples = allocation.history.edge_held
+        edge_train_s = edge_trained * cell.edge_s_per_sample
+        work_s = cost.overlapped_round_s(train_s, upload_s, offload_s, edge_train_s)
+    else:
+        edge_trained = edge_samples = int(offloaded[delivered].sum())
+        edge_train_s = edge_trained * cell.edge_s_per_sample
+        work_s = cost.round_s(train_s + upload_s, offload_s, edge_train_s)
     if any(outcome.status in WAITED_FOR for outcome in outcomes):
         work_s = max(work_s, allocation.deadline_s)
     all_samples = max(int(members.profiles[0].sum()), 1)
@@ -69,7 +76,7 @@ def account(allocation: Allocation, outcomes: Sequence[Outcome], members: Member
         lower_bound_s=allocation.lower_bound_s,
         edge_cpu_hz=allocation.edge_cpu_hz,
         edge_samples=edge_samples,
-        edge_processed=edge_samples * allocation.edge_passes,
+        edge_processed=edge_trained * allocation.edge_passes,
         edge_train_s=edge_train_s,
         edge_energy_j=allocation.edge_power_w * edge_train_s,
         offloaded=edge_samples / all_samples,

@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from ...common._array import Array
 from ...common._cost.cell import Cell
-from ...common._cost.terms import TermArrays
+from ...common._cost.terms import EdgeTerms, TermArrays
 from ..policies import History
 from .rows import DeviceRecord
 
@@ -17,6 +17,8 @@ class Allocation:
     cell: Cell  # the devices that have a share of the band
     history: History
     terms: TermArrays
+    edge: EdgeTerms | None  # None if the edge trains on this round's offloads, once they are in
+    edge_start: int  # the sum of `edge.samples` over the earlier rounds
     lower_bound_s: float | None
     edge_allowance_s: float  # about how long the edge will train once the offloads are in
     edge_cpu_hz: float

@@ -14,7 +14,7 @@ from ...common._settings.schema import DeviceRow
 FIRST_MULTIPLIER = 0.5
 _COLUMNS = (
     "index", "gain_db", "delta", "multiplier", "held", "last_round", "loss", "is_empty",
-    "exposed", "on_reserve", "link_bps", "tx_power_w", "calibrated",
+    "exposed", "on_reserve", "link_bps", "tx_power_w", "calibrated", "processed",
 )  # fmt: skip
 
 
@@ -93,5 +93,5 @@ def _numbers(m: Member) -> tuple[float, ...]:
     return (
         m.index, m.row.gain_db, delta, m.multiplier, m.held, m.last_round, loss, m.is_empty,
         profile.exposed, profile.on_reserve, hardware.link_bps or 0, hardware.tx_power_w,
-        hardware.calibrated, *profile.numbers(),
+        hardware.calibrated, m.processed, *profile.numbers(),
     )  # fmt: skip

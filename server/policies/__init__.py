@@ -1,7 +1,7 @@
 """How the band is divided. These names are the public interface for a policy of your own."""
 
 from ...common._cost.cell import Cell
-from ...common._cost.terms import Terms
+from ...common._cost.terms import EdgeTerms, Terms
 from ._base import History, Policy
 
-__all__ = ["Cell", "History", "Policy", "Terms"]
+__all__ = ["Cell", "EdgeTerms", "History", "Policy", "Terms"]

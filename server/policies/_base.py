@@ -22,6 +22,8 @@ class History:
     multiplier: Array  # starts at 0.5
     last_round: Array | None = None  # in which each device last trained; 0 before its first
     loss: Array | None = None  # its root mean square loss then; NaN unless a selection needs it
+    edge_held: int = 0  # the samples that the edge has kept, of all devices
+    processed: int = 0  # the samples that all devices have trained on so far, repeats counted
 
 
 class Policy(Section):
@@ -29,6 +31,8 @@ class Policy(Section):
 
     reuses_samples: ClassVar[bool] = False  # the default of `offload.reuse`
     needs_epochs: ClassVar[bool] = False  # true refuses `train.steps`
+    needs_reuse: ClassVar[bool] = False  # true refuses `offload.reuse=false`
+    devices_train: ClassVar[bool] = True  # if not, no model travels, and they need no upload share
 
     @abstractmethod
     def terms(self, cell: Cell, history: History) -> Terms:
@@ -61,3 +65,8 @@ def spread(values: Array, chosen: Array, others: float = 0.0) -> Array:
     full = np.full(len(chosen), others)
     full[chosen] = values
     return full
+
+
+def edge_capacity(cell: Cell, history: History, time_s: float) -> int:
+    """The samples that the edge can train on in that time, but at most four passes over its own."""
+    return int(min(time_s / cell.edge_s_per_sample, 4 * history.edge_held))

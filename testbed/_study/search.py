@@ -13,8 +13,8 @@ from ...common._settings.keys import flat
 from ...common._settings.schema import Section
 
 _EDGE = 0.05  # of a range, on its log scale
-_NEAR = 0.15  # the deviation of a step from the best value so far, on that scale
-_OTHER_CHOICE = 0.3  # the chance that a choice is drawn afresh
+_NEAR = 0.1  # the deviation of a step from the best value so far, on that scale
+_NEAR_CHOICE = 0.6  # the same, in places along a list of choices
 
 
 class Range(Section):
@@ -75,10 +75,11 @@ class Space:
     def near(self, best: dict[str, Any], draw: np.random.Generator) -> dict[str, Any]:
         values = self.anywhere(draw)
         for key, part in self._parts.items():
-            if not isinstance(part, Range):
-                values[key] = values[key] if draw.random() < _OTHER_CHOICE else best[key]
-            elif best[key] is not None:
+            if isinstance(part, Range) and best[key] is not None:
                 values[key] = part.at(draw.normal(part.place(best[key]), _NEAR))
+            elif isinstance(part, list) and best[key] in part:
+                place = round(draw.normal(part.index(best[key]), _NEAR_CHOICE))
+                values[key] = part[min(max(place, 0), len(part) - 1)]
         return values
 
     def at_edge(self, values: dict[str, Any]) -> list[str]:

@@ -59,7 +59,7 @@ class Contender:
         self._run_seeds(chosen)
 
     def _tuned(self) -> Values:
-        """The preset goes first. Half of the other trials go anywhere, and half near the best."""
+        """The preset goes first. A third of the trials go anywhere, and the rest near the best."""
         trials, tried = self._settings.trials, list[tuple[Score, int, Values]]()
         first_seed, second_seed = self._tuning_seeds()
         while (start := len(tried)) < trials:
@@ -95,7 +95,7 @@ class Contender:
         draw = generator(self._seed, "trial", round_=number)
         if number == 0:
             return self._space.preset
-        is_early = number <= self._settings.trials // 2
+        is_early = number <= self._settings.trials // 3
         return self._space.anywhere(draw) if is_early else self._space.near(best, draw)
 
     def _tuning_seeds(self) -> tuple[int, int]:

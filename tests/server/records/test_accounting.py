@@ -150,11 +150,19 @@ def test_centring_subtracts_each_pixels_mean(mecfl):
     )
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", range(80))
 def test_any_combination_keeps_batteries_caps_and_promised_budgets_or_is_refused(mecfl, seed):
     draw = np.random.default_rng(seed)
     groups = {
-        "policy": ["paper", "fixed", "fedavg", "optimal", "least_energy policy.deadline_s=1.5"],
+        "policy": [
+            "paper",
+            "fixed",
+            "fedavg",
+            "optimal",
+            "least_energy policy.deadline_s=1.5",
+            "hybrid",
+            "central policy.samples=100",
+        ],
         "selection": ["all", "fedcs selection.deadline_s=1.5"]
         + [
             f"{name} selection.count=3"
@@ -180,7 +188,7 @@ def test_any_combination_keeps_batteries_caps_and_promised_budgets_or_is_refused
     line = " ".join(f"{group}={choice}" for group, choice in chosen.items())
     run = mecfl(f"run cell.devices=5 cell.samples=100 rounds=6 seed={seed} {line}", status=(0, 2))
     if not run.folder.exists():
-        assert "train.steps" in run.err or "deadline_s" in run.err
+        assert any(name in run.err for name in ("train.steps", "deadline_s", "offload.reuse"))
         return
     left_j = {}
     for row in run.devices:

@@ -97,7 +97,7 @@ def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
 
 
 @pytest.mark.parametrize(
-    "policy", ["paper", "optimal", f"optimal {STATEFUL}"], ids=["paper", "optimal", "stateful"]
+    "policy", ["paper", "optimal", f"hybrid {STATEFUL}"], ids=["paper", "optimal", "stateful"]
 )
 def test_a_run_killed_again_and_again_ends_like_an_unbroken_one(mecfl, policy):
     """Forks kill themselves at a seeded file operation, so the kills fall inside the saves."""

@@ -40,9 +40,16 @@ def test_three_devices_give_the_emulated_result_and_stay_for_the_next_run(mecfl,
     ).ends()
     assert set(net.run.column("exposure")) == {0.5}
     assert all(row["wall_s"] >= row["time_s"] for row in net.run.rounds)
+
+    for method in ("hybrid", "central"):
+        net.run.folder.rename(f"before-{method}")
+        line = f"{settings} method={method} rounds=5"
+        net.server(line).ends()
+        assert net.run.rounds[-1]["edge_processed"] > 0
+        assert net.run.column("sent_bytes") == mecfl(f"plan {line}").column("sent_bytes")
     for device in devices:
         device.terminate()
-        assert device.ends().count("The run is over") == 2
+        assert device.ends().count("The run is over") == 4
 
 
 def test_devices_with_their_own_tables(net):

@@ -1,0 +1,22 @@
+# @package _global_
+# No federated learning: devices send samples up to their caps, and only the edge trains.
+defaults:
+  - override /selection: all
+  - override /policy: central
+  - override /compression: none
+  - override /aggregation: mean
+
+offload:
+  max_exposure: 0.25
+train:
+  steps: null
+  batch_size: 16
+  lr: 0.7
+  lr_decay: 0.95
+
+search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
+  train.lr: {low: 0.03, high: 3}
+  policy.samples: {low: 300, high: 30000}
+  train.lr_decay: [1, 0.99, 0.95, 0.85]
+  aggregation.lr_decay: [0, 0.005, 0.02, 0.06, 0.2, 0.6]
+  aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]

@@ -1,0 +1,29 @@
+# @package _global_
+# `fedadam_quantized`, with an edge that trains beside the devices on a few of their samples.
+defaults:
+  - override /selection: all
+  - override /policy: hybrid
+  - override /compression: quantize
+  - override /aggregation: adam
+
+offload:
+  max_exposure: 0.05
+train:
+  steps: 2
+  batch_size: 8
+  lr: 0.5
+aggregation:
+  lr: 0.035
+  beta1: 0.6
+  lr_decay: 0.02
+  ema: 0.6
+
+search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
+  train.lr: {low: 0.03, high: 3}
+  train.steps: [1, 2, 4, 8, 16, 32]
+  aggregation.lr: {low: 0.005, high: 0.3}
+  aggregation.beta1: [0.3, 0.45, 0.6, 0.75, 0.9]
+  aggregation.lr_decay: [0, 0.005, 0.02, 0.06, 0.2, 0.6]
+  aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]
+  compression.bits: [2, 3, 4, 6, 8]
+  policy.edge_lr: {low: 0.1, high: 3}
