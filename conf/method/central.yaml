@@ -11,12 +11,12 @@ offload:
 train:
   steps: null
   batch_size: 16
-  lr: 0.7
-  lr_decay: 0.95
+  lr: 1.2
+  lr_decay: 0.85
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
-  train.lr: {low: 0.03, high: 3}
+  train.lr: {low: 0.03, high: 5}
   policy.samples: {low: 300, high: 30000}
-  train.lr_decay: [1, 0.99, 0.95, 0.85]
+  train.lr_decay: [1, 0.99, 0.95, 0.85, 0.7]
   aggregation.lr_decay: [0, 0.005, 0.02, 0.06, 0.2, 0.6]
   aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]

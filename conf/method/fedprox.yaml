@@ -9,15 +9,16 @@ defaults:
 offload:
   max_exposure: 0  # so `optimal` gives the best allocation with no offloading
 train:
-  steps: 2
+  steps: 4
   batch_size: 8
-  lr: 1
-  prox_mu: 0.1
+  lr: 1.9
+  lr_decay: 0.99
+  prox_mu: 0.056
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
-  train.lr: {low: 0.03, high: 3}
+  train.lr: {low: 0.03, high: 5}
   train.steps: [1, 2, 4, 8, 16, 32]
   train.prox_mu: {low: 0.003, high: 1}
-  train.lr_decay: [1, 0.99, 0.95, 0.85]
+  train.lr_decay: [1, 0.99, 0.95, 0.85, 0.7]
   aggregation.lr_decay: [0, 0.005, 0.02, 0.06, 0.2, 0.6]
   aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]

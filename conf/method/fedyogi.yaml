@@ -19,7 +19,7 @@ aggregation:
   ema: 0.6
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
-  train.lr: {low: 0.03, high: 3}
+  train.lr: {low: 0.03, high: 5}
   train.steps: [1, 2, 4, 8, 16, 32]
   aggregation.lr: {low: 0.005, high: 0.3}
   aggregation.beta1: [0.3, 0.45, 0.6, 0.75, 0.9]

@@ -11,15 +11,17 @@ offload:
 train:
   steps: 4
   batch_size: 8
-  lr: 0.7
+  lr: 2.7
+selection:
+  count: 20
 aggregation:
-  lr: 0.035
+  lr: 0.14
   beta1: 0.6
-  lr_decay: 0.02
-  ema: 0.6
+  lr_decay: 0.005
+  ema: 0.9
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
-  train.lr: {low: 0.03, high: 3}
+  train.lr: {low: 0.03, high: 5}
   train.steps: [1, 2, 4, 8, 16, 32]
   aggregation.lr: {low: 0.005, high: 0.3}
   aggregation.beta1: [0.3, 0.45, 0.6, 0.75, 0.9]

@@ -22,7 +22,7 @@ class Central(Policy):
     needs_reuse: ClassVar[bool] = True
     devices_train: ClassVar[bool] = False
 
-    samples: Annotated[int, Field(ge=1, le=10**9)] = 2000  # that the edge trains on in a round
+    samples: Annotated[int, Field(ge=1, le=10**9)] = 4000  # that the edge trains on in a round
 
     def terms(self, cell: Cell, history: History) -> Terms:
         if not (history.edge_held or cell.max_offload.any()):
