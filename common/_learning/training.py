@@ -118,8 +118,8 @@ class Learner:
         draw, trained = np.random.default_rng(0), 0
         some = data.subset(slice(8 * self._train.batch_size))
         self.fit(self.initial_weights, data.subset(slice(2)), draw)  # the first step sets things up
-        started = time.monotonic()
-        while (spent_s := time.monotonic() - started) < seconds or not trained:
+        started = time.perf_counter()
+        while (spent_s := time.perf_counter() - started) < seconds or not trained:
             self.fit(self.initial_weights, some, draw)
             trained += len(some) * self._train.epochs
         return spent_s / trained
@@ -184,6 +184,7 @@ class Learner:
     @contextmanager
     def _copy(self, weights: Array) -> Iterator[WorkingCopy]:
         """A copy of the model with these weights. Copies are used again, as making one is slow."""
+        torch.get_num_threads()  # until it is asked, a new thread's matrix products use every core
         try:
             own = self._spare.pop()
         except IndexError:

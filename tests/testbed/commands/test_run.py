@@ -89,6 +89,16 @@ def test_the_number_of_workers_changes_nothing(mecfl, monkeypatch):
     assert psutil.Process().children() == []
 
 
+def test_the_number_of_cores_changes_nothing(spawn):
+    """The edge trains in a thread of its own, here on too few samples for torch to set it up."""
+    line = (
+        "run cell.devices=1 cell.samples=200 rounds=8 stop.epsilon=null policy=fixed report=false"
+    )
+    for process in [spawn(line, f"out={n}", env={"MKL_NUM_THREADS": n}) for n in "12"]:
+        process.ends()
+    Result(Path("1")).assert_same_as(Result(Path("2")))
+
+
 def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
     line = "run cell.devices=3 rounds=2 cell.samples=200"
     paced = mecfl(line, "pace=true")
