@@ -11,6 +11,7 @@ from ...common._errors import InputError
 from ...common._files import state_home, write_atomically
 
 _SHORTEST_PAUSE_S = 0.02  # shorter ones mostly add cold caches
+_SETTLE_S = 0.1  # the kernel applies a new limit in the background
 
 
 class Cpufreq:
@@ -25,16 +26,32 @@ class Cpufreq:
             raise InputError("this system has no cpufreq, so the device can only pause")
         self.may_write = all(os.access(path, os.W_OK) for path in self._limits())
         self.how_to_allow = f"sudo chown $USER {folder}/policy*/scaling_m??_freq"
-        if self.may_write:
-            self.restore()  # after a kill -9
-        fastest = max(self._policies, key=lambda policy: _khz(policy / "scaling_max_freq"))
-        self._top = {policy: _khz(policy / "scaling_max_freq") for policy in self._policies}
-        self.top_hz = 1000.0 * self._top[fastest]
-        self.lowest = min(1000 * _khz(fastest / "cpuinfo_min_freq") / self.top_hz, 1.0)
-        self._steps = []  # none where the driver takes any value
-        with suppress(OSError):
-            steps = (fastest / "scaling_available_frequencies").read_text().split()
-            self._steps = [s for khz in steps if (s := 1000 * int(khz) / self.top_hz) <= 1]
+        if self.may_write and self._saved.exists():  # after a kill -9
+            self.restore()
+            time.sleep(_SETTLE_S)
+        # They are read once. Later, heat may have lowered what the files show.
+        self._own = {path: _khz(path) for path in self._limits()}
+        self._take_stock()
+
+    def see_past_heat(self) -> None:
+        """Find the owner's limits, as the files show the lower of those and the kernel's own.
+
+        A limit that stays low when it is lifted is the kernel's. Written back, it would become
+        the owner's, and outlast the heat.
+        """
+        highest = {p / "scaling_max_freq": _khz(p / "cpuinfo_max_freq") for p in self._policies}
+        if lowered := {path: khz for path, khz in highest.items() if self._own[path] < khz}:
+            self._save()
+            for path, khz in lowered.items():
+                path.write_text(str(khz))
+            time.sleep(_SETTLE_S)
+            self._own |= {
+                path: khz for path, khz in lowered.items() if _khz(path) <= self._own[path]
+            }
+            self._saved.unlink()
+            self._save()
+            self.restore()
+            self._take_stock()
 
     def around(self, speed: float) -> tuple[float, float]:
         """The nearest speeds that can be set, below and above. Speeds are shares of the top."""
@@ -42,10 +59,7 @@ class Cpufreq:
         return below, min((step for step in self._steps if step >= speed), default=speed)
 
     def limit(self, speed: float) -> None:
-        if not self._saved.exists():
-            self._saved.parent.mkdir(parents=True, exist_ok=True)
-            old = {str(path): _khz(path) for path in self._limits()}
-            write_atomically(self._saved, json.dumps({"format": 1, "limits": old}).encode())
+        self._save()
         for policy, top in self._top.items():
             khz = max(round(speed * top), _khz(policy / "cpuinfo_min_freq"))
             if _khz(policy / "scaling_min_freq") > khz:  # the kernel wants min <= max
@@ -59,6 +73,22 @@ class Cpufreq:
                 if str(path) in old:
                     path.write_text(str(old[str(path)]))
             self._saved.unlink()
+
+    def _save(self) -> None:
+        if not self._saved.exists():
+            self._saved.parent.mkdir(parents=True, exist_ok=True)
+            old = {str(path): khz for path, khz in self._own.items()}
+            write_atomically(self._saved, json.dumps({"format": 1, "limits": old}).encode())
+
+    def _take_stock(self) -> None:
+        self._top = {policy: self._own[policy / "scaling_max_freq"] for policy in self._policies}
+        fastest = max(self._top, key=self._top.__getitem__)
+        self.top_hz = 1000.0 * self._top[fastest]
+        self.lowest = min(1000 * _khz(fastest / "cpuinfo_min_freq") / self.top_hz, 1.0)
+        self._steps = []  # none where the driver takes any value
+        with suppress(OSError):
+            steps = (fastest / "scaling_available_frequencies").read_text().split()
+            self._steps = [s for khz in steps if (s := 1000 * int(khz) / self.top_hz) <= 1]
 
     def _limits(self) -> list[Path]:
         return [p / f"scaling_{end}_freq" for p in self._policies for end in ("max", "min")]
@@ -86,11 +116,11 @@ class Throttle:
             if low < high:
                 self._switch = (1 / self._speed - 1 / high) / (1 / low - 1 / high), high
             cpufreq.limit(low)
-        self._started = time.monotonic()
+        self._started = time.perf_counter()
         self.full_speed_s = 0.0  # what the work so far would have taken at gamma 1
 
     def __call__(self, done: float) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         busy_s = now - self._started - self._paused_s
         self.full_speed_s = busy_s * self._speed
         if self._cpufreq and self._switch and done >= self._switch[0]:
@@ -99,7 +129,7 @@ class Throttle:
         owed_s = self._started + busy_s / self._duty - now
         if owed_s > (_SHORTEST_PAUSE_S if done < 1 else 0):
             time.sleep(owed_s)
-            self._paused_s += time.monotonic() - now
+            self._paused_s += time.perf_counter() - now
 
 
 @contextmanager

@@ -45,6 +45,8 @@ class Machine:
             raise InputError(
                 f"cpufreq=true, but this user may not set it: {self.cpufreq.how_to_allow}"
             )
+        if self.cpufreq:
+            self.cpufreq.see_past_heat()
         self.meter: Meter | None = None
         if name := self.calibration.meter:
             try:
@@ -65,9 +67,9 @@ class Machine:
         )
 
     def above_idle_j(self, reading: Reading) -> float | None:
-        if reading.joules is None:
-            return None
-        return max(reading.joules - (self.calibration.idle_w or 0) * reading.seconds, 0)
+        """Work is never free, so a reading that shows none has missed it."""
+        joules = (reading.joules or 0) - (self.calibration.idle_w or 0) * reading.seconds
+        return joules if joules > 0 else None
 
 
 def battery(owner: Owner) -> Battery | None:
@@ -87,11 +89,11 @@ def learn(hardware: Hardware, effort: Effort, train_j: float | None) -> Hardware
         seen = effort.full_speed_s * hardware.cpu_hz / effort.trained_bytes
         tau = revised(hardware.cycles_per_byte, seen)
         new["cycles_per_byte"] = np.clip(tau, *TAU_RANGE)
-        if train_j is not None:
+        if train_j is not None and train_j > 0:
             psi = hardware.capacitance
             seen = train_j / (tau * effort.trained_bytes * effort.charged_hz**2)
             # Up at once, since the budget is at stake, and down by half the way.
-            psi = min(seen, 4 * psi) if seen > psi else (max(seen, 0) + psi) / 2
+            psi = min(seen, 4 * psi) if seen > psi else (seen + psi) / 2
             new["capacitance"] = np.clip(psi, *PSI_RANGE)
 
     if effort.offload_s and effort.sent_bytes >= _LEAST_SENT_BYTES:

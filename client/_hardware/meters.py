@@ -1,5 +1,6 @@
 """Energy meters. Each covers the whole machine, and gives its power draw when asked."""
 
+import math
 import re
 import subprocess
 import time
@@ -15,6 +16,10 @@ class NoMeterError(Exception):
 
 
 class Meter(Protocol):
+    period_s: float  # between readings
+    least_s: float  # shorter work is left unmeasured
+    is_counter: bool  # a reading is the mean since the last, and not the draw at one moment
+
     def power_w(self) -> float:
         """The draw now, or its mean since the last call. Raises NoMeterError."""
 
@@ -44,6 +49,8 @@ class Rapl:
     and the `intel-rapl-mmio` zones repeat it.
     """
 
+    period_s, least_s, is_counter = 0.2, 0.02, True  # the counters move about once a millisecond
+
     def __init__(self, sysfs: Path) -> None:
         zones = sorted((sysfs / "class/powercap").glob("intel-rapl:*"))
         self._zones = [
@@ -66,12 +73,13 @@ class Rapl:
         return spent_uj / 1e6 / max(now - then, 1e-6)
 
     def _read(self) -> tuple[float, list[int]]:
-        return time.monotonic(), [read_number(zone / "energy_uj") for zone in self._zones]
+        return time.perf_counter(), [read_number(zone / "energy_uj") for zone in self._zones]
 
 
 class Pmic:
     """The Raspberry Pi 5's power chip. Rails with a voltage but no current are left out."""
 
+    period_s, least_s, is_counter = 0.1, 0.5, False  # each reading starts a process
     _LINE = re.compile(r"(\w+)_([AV]) (?:current|volt)\(\d+\)=(\d+\.?\d*)[AV]")
 
     def __init__(self, sysfs: Path) -> None:
@@ -100,28 +108,50 @@ class Pmic:
 
 
 class Ina:
-    """An INA2xx sensor in the supply line, through hwmon, in microwatts."""
+    """An INA2xx sensor in the supply line, or a Jetson's INA3221, through hwmon."""
+
+    period_s, is_counter = 0.01, False
 
     def __init__(self, sysfs: Path) -> None:
         chips = sorted((sysfs / "class/hwmon").glob("hwmon*"))
         sensors = [chip for chip in chips if re.fullmatch(r"ina2\d\d", _text(chip / "name"))]
-        if not sensors:
-            raise NoMeterError(
-                "no INA2xx in hwmon. With one wired in, as root: "
-                "echo ina219 0x40 > /sys/bus/i2c/devices/i2c-1/new_device"
-            )
         if len(sensors) > 1:
             raise NoMeterError(
                 f"{len(sensors)} sensors, whose rails may overlap; keep the supply's only"
             )
-        self._input = sensors[0] / "power1_input"
+        # Each rail has files whose product is microwatts.
+        self._rails = [[chip / "power1_input"] for chip in sensors] or _ina3221_rails(chips)
+        if not self._rails:
+            raise NoMeterError(
+                "no INA2xx or INA3221 in hwmon. With one wired in, as root: "
+                "echo ina219 0x40 > /sys/bus/i2c/devices/i2c-1/new_device"
+            )
+        # A chip that averages its conversions is behind by that long.
+        interval_ms = _text(self._rails[0][0].with_name("update_interval"))
+        self.least_s = max(0.05, 5 * int(interval_ms) / 1000 if interval_ms.isdigit() else 0)
 
     def power_w(self) -> float:
-        return read_number(self._input) / 1e6
+        return sum(math.prod(map(read_number, rail)) for rail in self._rails) / 1e6
+
+
+def _ina3221_rails(chips: list[Path]) -> list[list[Path]]:
+    """The module's supply if a channel has it, or else all channels that overlap no other."""
+    channels = [
+        (_text(chip / f"in{n}_label"), [chip / f"in{n}_input", chip / f"curr{n}_input"])
+        for chip in chips
+        if _text(chip / "name") == "ina3221"
+        for n in (1, 2, 3)
+        if (chip / f"curr{n}_input").exists() and _text(chip / f"in{n}_enable") != "0"
+    ]
+    supply = [files for label, files in channels if label in ("VDD_IN", "POM_5V_IN")]
+    # An AGX Orin's memory rail is fed by its VIN_SYS_5V0.
+    return supply or [files for label, files in channels if label not in ("NC", "VDDQ_VDD2_1V8AO")]
 
 
 class Battery:
     """A laptop's batteries. Drivers count either in µW and µWh, or in µA and µAh."""
+
+    period_s, least_s, is_counter = 0.2, 5.0, False  # a reading is often seconds old
 
     def __init__(self, sysfs: Path) -> None:
         self._batteries = [

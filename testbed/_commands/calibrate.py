@@ -67,10 +67,11 @@ def main(request: Request) -> None:
     cpu_hz = _report_clock(settings.sysfs)
     name, meter = _find_meter(settings)
 
+    seconds = max(settings.seconds, 1.1 * meter.least_s if meter else 0)
     with metered(meter) as idle:
-        time.sleep(settings.seconds if meter else 0)
+        time.sleep(seconds if meter else 0)
     with metered(meter) as busy:
-        sample_s = learner.seconds_per_sample(data, settings.seconds)
+        sample_s = learner.seconds_per_sample(data, seconds)
     cycles_per_byte = sample_s * cpu_hz / spec.record.itemsize
     say(f"Speed, measured: {1 / sample_s:.0f} samples/s, {cycles_per_byte:.0f} cycles a byte")
 

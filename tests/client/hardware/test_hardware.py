@@ -1,6 +1,7 @@
 import json
 import os
 import signal
+import time
 from pathlib import Path
 
 import pytest
@@ -41,7 +42,7 @@ def limits():
 class FakeTime:
     now = 0.0
 
-    def monotonic(self):
+    def perf_counter(self):
         return self.now
 
     def sleep(self, seconds):
@@ -138,8 +139,9 @@ def test_a_meter_that_is_absent_denied_or_gone(kind, folder, contents, reading, 
         kind(SYS)
     files(f"class/{folder}", **contents, **{reading: 3_000_000})
     meter = kind(SYS)
+    meter.period_s, meter.least_s = 0.01, 0.05
     with metered(meter) as whole:
-        pass
+        time.sleep(0.3)
     assert whole.joules == pytest.approx(0 if kind is Rapl else 3 * whole.seconds, abs=0.3)
 
     def deny(path):
@@ -152,6 +154,67 @@ def test_a_meter_that_is_absent_denied_or_gone(kind, folder, contents, reading, 
     with metered(meter) as broken:
         (SYS / "class" / folder / reading).unlink()
     assert broken.joules is None
+
+
+@pytest.mark.parametrize("kind", [Ina, Pmic, Battery])
+@pytest.mark.parametrize("work_s", [0, 0.03, 0.15, 0.35, 0.7])
+def test_short_work_is_measured_right_or_not_at_all(kind, work_s):
+    """The draw is 5 W during the work, and 0 as soon as it is over."""
+    files("class/hwmon/hwmon0", name="ina219")
+    files("class/power_supply/BAT0", type="Battery")
+    meter, begun = kind(SYS), []
+    meter.power_w = lambda: 0 if begun and begun[0].seconds else 5
+    with metered(meter) as reading:
+        begun.append(reading)
+        time.sleep(work_s)
+    if reading.seconds < meter.least_s:
+        assert reading.joules is None
+    elif reading.joules is not None or (kind, work_s) == (Ina, 0.7):
+        assert reading.joules == pytest.approx(5 * reading.seconds)
+
+
+@pytest.mark.parametrize("train_j", [None, 0, -0.1])
+def test_work_that_reads_as_free_teaches_nothing(train_j):
+    hardware = Hardware(
+        cpu_hz=1e9, budget_j=1, tx_power_w=0.2, cycles_per_byte=100, capacitance=1e-26
+    )
+    assert learn(hardware, Effort(1e6, 0.1, 1e9, 0, 1, 0, None), train_j).capacitance == 1e-26
+
+
+@pytest.mark.parametrize(
+    ("chips", "power_w"),
+    [
+        ([["VDD_IN", "VDD_CPU_GPU_CV", "VDD_SOC"]], 5),
+        ([["VDD_GPU_SOC", "VDD_CPU_CV", "VIN_SYS_5V0"], ["NC", "VDDQ_VDD2_1V8AO", "NC"]], 30),
+    ],
+)
+def test_a_jetsons_rails_count_once(chips, power_w):
+    for number, labels in enumerate(chips):
+        files(f"class/hwmon/hwmon{number}", name="ina3221", curr4_input=9999)
+        for n, label in enumerate(labels, 1):
+            rail = {f"in{n}_label": label, f"in{n}_input": 5000, f"curr{n}_input": 1000 * n}
+            files(f"class/hwmon/hwmon{number}", **rail)
+    assert Ina(SYS).power_w() == power_w
+
+
+@pytest.mark.parametrize("owners_khz", [1500000, 1000000])
+@pytest.mark.parametrize("hot_from", ["the start", "a later round", "never"])
+def test_a_limit_that_heat_has_lowered_is_not_made_permanent(monkeypatch, owners_khz, hot_from):
+    """As in the kernel, the file shows the lower of what was written and what the heat allows."""
+    pi_cpufreq()
+    files(POLICY.relative_to(SYS), cpuinfo_max_freq=1500000, scaling_max_freq=owners_khz)
+    heat, read = [750000 if hot_from == "the start" else 10**9], clock._khz
+    monkeypatch.setattr(
+        clock, "_khz", lambda p: min(read(p), *heat) if p.name == "scaling_max_freq" else read(p)
+    )
+    (cpufreq := Cpufreq(SYS)).see_past_heat()
+    heat[0] = 10**9 if hot_from == "never" else 750000
+    with throttled(0.7, cpufreq):
+        assert limits()[1] < owners_khz or hot_from == "the start"
+    # Under heat from the start, the owner's own lower limit cannot be seen.
+    assert (
+        limits()[1] == cpufreq.top_hz / 1000 == (1500000 if hot_from == "the start" else owners_khz)
+    )
 
 
 @pytest.mark.parametrize("has_cpufreq", [False, True])
@@ -227,10 +290,10 @@ def test_a_calibrated_device_beside_an_emulated_one(mecfl, net):
     assert set(run.column("measured_energy_j", device="d01")) == {None}
     rows = [row for row in run.devices if row["device"] == "d00"][:6]
     assert all(row["energy_j"] <= row["budget_j"] and row["trained"] < 1200 for row in rows)
-    assert all(
-        row["measured_energy_j"] == pytest.approx(6.5 * row["measured_time_s"], rel=0.2)
-        for row in rows
-    )
+    measured = [
+        r["measured_energy_j"] / r["measured_time_s"] for r in rows if r["measured_energy_j"]
+    ]
+    assert measured == pytest.approx([6.5] * max(len(measured), 1), rel=0.2)
     assert rows[-1]["capacitance"] > 1.15 * rows[0]["capacitance"]
     assert run.rounds[0]["edge_cpu_hz"] != 3.2e9
 
