@@ -1,9 +1,13 @@
 """Where mecfl keeps its own files, and how it replaces one safely."""
 
 import os
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import platformdirs
+
+_RETRY_AFTER_S = (0.01, 0.05, 0.2, 0.5, 1, 2)
 
 
 def cache_home() -> Path:
@@ -31,9 +35,19 @@ def write_atomically(path: Path, content: bytes, *, private: bool = False) -> No
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        replace(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def replace(draft: Path, path: Path) -> None:
+    """Windows refuses while another program, such as a virus scanner, has either one open."""
+    for pause_s in _RETRY_AFTER_S:
+        with suppress(PermissionError):
+            draft.replace(path)
+            return
+        time.sleep(pause_s)
+    draft.replace(path)
 
 
 def remove_drafts(folder: Path) -> None:

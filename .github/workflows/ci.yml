@@ -15,3 +15,21 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+  # This job has not been run yet. The whole suite needs Linux, so it tries the commands.
+  laptops:
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [windows-latest, macos-latest]
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python -m pip install -e ".[dev]"
+      - run: python -m mecfl run rounds=3
+      - run: python -m mecfl calibrate seconds=1
+      - run: python -m mecfl compare compare.trials=0 "compare.seeds=[1]"
+      - run: python -m pytest tests/common/cost tests/common/settings tests/common/test_files.py tests/server/policies

@@ -19,7 +19,7 @@ from filelock import FileLock
 
 from .._array import Array
 from .._errors import InputError
-from .._files import cache_home
+from .._files import cache_home, replace
 from .._settings.schema import MAX_DEVICES, MAX_SAMPLE_BYTES
 from .about import About
 from .dataset import BLOCK_BYTES, Dataset
@@ -149,17 +149,17 @@ def _write(source: Source, folder: Path) -> None:
         "about": about.model_dump(),
     }
     (folder / "meta.draft").write_text(json.dumps(meta))
-    (folder / "meta.draft").replace(folder / "meta.json")  # last: it marks the cache as whole
+    replace(folder / "meta.draft", folder / "meta.json")  # last: it marks the cache as whole
 
 
 def _with_progress(label: str, blocks: Iterator[Block]) -> Iterator[Block]:
     """A line after a moment, and then at growing intervals, so that a log stays short."""
-    count, started, told_s = 0, time.monotonic(), 0.0
+    count, started, told_s = 0, time.perf_counter(), 0.0
     for block in blocks:
         if len(block.x):
             yield block
         count += len(block.x)
-        if (spent_s := time.monotonic() - started) > 1.2 * told_s + _PROGRESS_S:
+        if (spent_s := time.perf_counter() - started) > 1.2 * told_s + _PROGRESS_S:
             print(f"Reading {label}: {count:,} samples so far", file=sys.stderr, flush=True)
             told_s = spent_s
 

@@ -1,6 +1,7 @@
 """From Hydra overrides to a checked config, with one plain line for whatever is wrong."""
 
 import itertools
+import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -28,6 +29,10 @@ MAX_SWEEP = 10_000
 _TEXT_KEY = re.compile(
     r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host|column|sheet|init_from|dir)"
 )
+_WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\[^\\]")
+_RELATIVE_PATH = re.compile(
+    r"""(?!['"\[{]|\\{4}).*\\"""
+)  # unless the user has quoted or escaped it
 # Before these groups were built in, a user's own one of the same name was chosen with a plus.
 _ADDED_GROUP = re.compile(r"^\+(?=(method|selection|aggregation|compression)=)")
 
@@ -78,11 +83,7 @@ def as_override(key: str, value: object) -> str:
             return f"[{','.join(map(written, value))}]"
         if isinstance(value, str | PurePath):
             is_plain = re.fullmatch(r"[A-Za-z_][\w.]*|[-+]?[\d.]+(e[-+]?\d+)?", text := str(value))
-            return (
-                text
-                if is_plain
-                else QuotedString(text.replace("${", "\\${"), Quote.single).with_quotes()
-            )
+            return text if is_plain else _quoted(text.replace("${", "\\${"))
         return "null" if value is None else str(value)
 
     return f"{key}={written(value)}"
@@ -130,7 +131,9 @@ def validate(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
 def _parse(line: str) -> Override:
     """Hydra's grammar refuses many characters that paths have. Such a value is taken as text."""
     key, equals, value = line.partition("=")
-    quoted = "{}='{}'".format(key, value.replace("'", "\\'"))
+    quoted = f"{key}={_quoted(value)}"
+    if _WINDOWS_PATH.match(value) or (os.name == "nt" and _RELATIVE_PATH.match(value)):
+        line = f"{key}={','.join(map(_quoted, value.split(',')))}"  # a backslash escapes nothing
     if _TEXT_KEY.fullmatch(key) and re.fullmatch(r"[\d_.eE+-]+", value):
         line = quoted  # the folder 0.10 is not the number 0.1
     for attempt in [line, quoted] if equals and not value.startswith(("[", "{")) else [line]:
@@ -141,6 +144,10 @@ def _parse(line: str) -> Override:
     raise InputError(
         f"{line}: write a setting as key=value, and a list as key=[a,b], with no spaces"
     )
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
 
 
 def _compose(

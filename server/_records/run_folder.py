@@ -165,9 +165,10 @@ class RunFolder:
         if self._saving.is_due:
             with self._saving:
                 self._save()
-                self._summarise()
+                with suppress(PermissionError):  # open elsewhere, on Windows; a later save will do
+                    self._summarise()
             if self._exporting.is_due:
-                with self._exporting:
+                with self._exporting, suppress(PermissionError):
                     self._export_model()
 
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
@@ -233,13 +234,13 @@ class _Rationed:
 
     @property
     def is_due(self) -> bool:
-        return time.monotonic() >= self._due
+        return time.perf_counter() >= self._due
 
     def __enter__(self) -> None:
-        self._started = time.monotonic()
+        self._started = time.perf_counter()
 
     def __exit__(self, *_: object) -> None:
-        now = time.monotonic()
+        now = time.perf_counter()
         self._due = now + (now - self._started) / self._share
 
 

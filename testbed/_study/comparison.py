@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ...common._errors import InputError
-from ...common._files import write_atomically
+from ...common._files import replace, write_atomically
 from ...common._settings.compose import validate
 from ...common._settings.schema import CompareConfig, Config
 from ...server._records.rows import RoundRecord, as_text, read_records
@@ -96,7 +96,7 @@ class Comparison:
         draft.mkdir(parents=True)
         for name, content in files.items():
             write_atomically(draft / Path(name).name, content)
-        draft.rename(folder)
+        replace(draft, folder)
 
     def rounds(self, method: str, seed: int) -> list[RoundRecord]:
         try:
