@@ -76,12 +76,14 @@ class Network:
         for probe in probes:
             probe.close()
 
-    def device(self, name: str, *settings: str) -> psutil.Popen:
-        join = SCRATCH / f"{name}-{self.port}.join"
-        if not join.exists():
-            measure(
-                "mecfl", "invite", name, "host=127.0.0.1", f"server.port={self.port}", f"out={join}"
-            )
+    def device(
+        self, name: str, *settings: str, ports: tuple[int, int] | None = None
+    ) -> psutil.Popen:
+        """`ports` are those at which it reaches the server, if they are mapped."""
+        port, offload_port = ports or (self.port, self.offload_port)
+        if not (join := SCRATCH / f"{name}-{port}.join").exists():
+            where = f"host=127.0.0.1 server.port={port} server.offload_port={offload_port}"
+            measure("mecfl", "invite", name, *where.split(), f"out={join}")
         home = {"MECFL_HOME": str(join.with_suffix(""))}
         return _start(["mecfl", "device", f"join={join}", *settings], os.environ | home)
 

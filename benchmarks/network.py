@@ -1,4 +1,4 @@
-"""Real processes on loopback: python benchmarks/network.py [rounds] [footprint] [calibrated]
+"""On loopback: python benchmarks/network.py [rounds] [distant] [footprint] [calibrated]
 
 `calibrated` limits a device to a third of a core with a cgroup, which needs Linux and root.
 """
@@ -13,6 +13,7 @@ from statistics import median
 
 import psutil
 from measuring import Network, column, measure, row, scratch, table
+from relay import Relay
 
 
 def rounds() -> None:
@@ -26,6 +27,25 @@ def rounds() -> None:
         row(count, pace, median(wall_s), max(wall_s), above_s if pace else "")
     for device in devices:
         device.kill()
+
+
+def distant() -> None:
+    """Rounds of three devices, through a relay with no delay and with 50 ms there and back."""
+    jobs = ("policy=paper", "policy=fedavg", "method=hybrid")
+    round_s = {}
+    for trip_s in (0, 0.05):
+        net = Network()
+        with Relay(net.port, trip_s) as fleet, Relay(net.offload_port, trip_s) as side:
+            devices = [net.device(f"d{n:02}", ports=(fleet.port, side.port)) for n in range(3)]
+            for job in jobs:
+                out = net.run(f"cell.devices=3 rounds=40 {job}")
+                round_s[job, trip_s] = median(column(out, "wall_s"))
+            for device in devices:
+                device.kill()
+    row("Job", "No delay (s)", "50 ms (s)", "Round trips")
+    for job in jobs:
+        near_s, far_s = round_s[job, 0], round_s[job, 0.05]
+        row(job, near_s, far_s, (far_s - near_s) / 0.05)
 
 
 def footprint() -> None:
@@ -97,6 +117,6 @@ def calibrated() -> None:
     fast.kill()
 
 
-for part in (rounds, footprint, calibrated):
+for part in (rounds, distant, footprint, calibrated):
     if part.__name__ in sys.argv or len(sys.argv) == 1:
         part()

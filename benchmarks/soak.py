@@ -1,4 +1,7 @@
-"""300 rounds on four device processes that are killed, paused and restarted at random."""
+"""300 rounds on four device processes that are killed, paused and restarted at random.
+
+python benchmarks/soak.py [SETTING...], such as method=hybrid
+"""
 
 import random
 import sys
@@ -13,7 +16,8 @@ draw, net, started = random.Random(0), Network(), time.monotonic()
 devices = {f"d{index:02}": net.device(f"d{index:02}") for index in range(4)}
 server, out = net.server(
     f"cell.devices=4 rounds={ROUNDS} offload.max_exposure={CAP} "
-    "deadline.seconds=4 cost.cycles_per_byte=500"
+    f"deadline.seconds=4 cost.cycles_per_byte=500 {' '.join(sys.argv[1:])} "
+    "pace=true cost.latency_s=0.1"  # or short rounds would all be over after a few faults
 )
 faults, resident_mb = Counter(), {}
 

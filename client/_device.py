@@ -1,5 +1,6 @@
 """A device's round: decide, then offload and train at the same time, then compress the update."""
 
+import logging
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +15,7 @@ from ..common._cost.profile import Hardware, Profile
 from ..common._errors import InputError
 from ..common._files import state_home
 from ..common._pacing import keeping_pace
-from ..common._protocol.join import address, read_join
+from ..common._protocol.join import SIDE_CHANNEL_ADVICE, read_join
 from ..common._protocol.messages import Assignment, Instruction, Past, Report
 from ..common._protocol.offload_pb2 import Header
 from ..common._seeds import LazyGenerator, generator
@@ -26,11 +27,14 @@ from ._inputs import DeviceInputs
 from ._memory import Memory
 from ._offload import exposure
 from ._offload.record import DiskRecord, RunRecord
-from ._offload.uplink import Uplink
+from ._offload.uplink import uplink_to
 from ._task import INCIDENTAL, Task
 
 _BACKGROUND = ThreadPoolExecutor(MAX_DEVICES, "uplink")  # it starts only the threads that it needs
 _NOTHING = np.zeros(0, dtype=int)
+_NO_OFFLOAD = {"ticket": None, "max_offload": 0, "held": 0}
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -67,17 +71,17 @@ class Device:
         self._on_disk = self._machine = self._battery = None
         if owner and owner.join:
             join = read_join(owner.join)
-            host, authority = join.host, join.authority or None
+            host, port, authority = join.host, join.offload_port, join.authority or None
             record = f"public/{join.name}.bin" if owner.data.is_public else "own.bin"
             self._on_disk = DiskRecord(state_home() / "exposure" / record, self._data)
             self._machine = Machine(owner) if owner.profile else None
             self._battery = battery(owner)
         else:
             assert job.emulation
-            host, authority = job.emulation.host, job.emulation.authority
+            host, port, authority = job.emulation.host, None, job.emulation.authority
         own_cap = owner.max_exposure if owner else None
         self._cap = exposure.max_offload(len(self._data), job.max_exposure, own_cap)
-        self._uplink = Uplink(address(host, job.offload_port), authority, job.spec.record)
+        self._uplink = uplink_to(host, port or job.offload_port, authority, job.spec.record)
         self._last_task: tuple[object, Task] | None = None
         self._shuffled = lru_cache(maxsize=1)(self._shuffle)
 
@@ -86,6 +90,9 @@ class Device:
     ) -> tuple[Report, bytes | None]:
         """The report, and the encoded update if the device took part and was given weights."""
         me, machine, round_ = self.profile(memory), self._machine, instruction.round
+        if problem := self.uplink_problem() if instruction.ticket else None:
+            # No sample can leave, so none is recorded as exposed, and the device keeps them all.
+            instruction = instruction.model_copy(update=_NO_OFFLOAD)
         task = self._decide(me, instruction)
         if me.on_reserve or task.status != "ok":
             self._offload(instruction, _NOTHING, me.exposed, 0)()  # the edge waits to hear from it
@@ -120,6 +127,7 @@ class Device:
             skipped=task.skipped,
             gamma=task.gamma,
             loss=trained.loss,
+            uplink_problem=problem,
             measured_j=measured_j,
             measured_s=reading.seconds if machine else None,
             # A real device always sends its profile, as the server may have missed a reply.
@@ -137,6 +145,12 @@ class Device:
         if self._assignment.past and not self._on_disk:
             self._repeat(self._assignment.past, memory)
         return self.profile(memory)
+
+    def uplink_problem(self, *, afresh: bool = False) -> str | None:
+        """Why the side channel cannot be used. A device that may send nothing never opens it."""
+        if problem := self._uplink.connect(afresh=afresh) if self._cap else None:
+            _log.warning("no samples can be offloaded: %s. %s", problem, SIDE_CHANNEL_ADVICE)
+        return problem
 
     def profile(self, memory: Memory) -> Profile:
         reserve = self._owner and self._owner.reserve

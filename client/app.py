@@ -7,7 +7,7 @@ from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
 from .. import __version__
-from ..common._errors import InputError
+from ..common._errors import DownloadError, InputError
 from ..common._flower.messages import CLIENT_APP_FAILED
 from ..common._protocol import messages
 from ..common._protocol.messages import Assignment, BadMessageError, Instruction
@@ -63,13 +63,17 @@ def _greet(message: Message, context: Context) -> Message:
             memory.carry_over(earlier)
         if (residual := messages.vector_in(message.content, messages.RESIDUAL)) is not None:
             memory.keep_residual(0, residual)
-        profile = _device(state).greet(memory)
+        profile = (device := _device(state)).greet(memory)
     except NeedsFrozenError as error:
         return Message(Error(messages.NEEDS_FROZEN, str(error)), reply_to=message)
+    except DownloadError as error:
+        return Message(Error(messages.NO_DOWNLOAD, str(error)), reply_to=message)
     except (InputError, BadMessageError) as error:
         return Message(Error(messages.REFUSED, str(error)), reply_to=message)
     context.state[_STATE] = state
-    return Message(messages.pack(profile), reply_to=message)
+    problem = device.uplink_problem(afresh=True) if owner else None
+    told = {messages.UPLINK_PROBLEM: problem} if problem else {}
+    return Message(messages.pack(profile, **told), reply_to=message)
 
 
 @app.query(messages.RESTED)

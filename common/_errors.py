@@ -7,3 +7,7 @@ class InputError(Exception):
 
 class RunError(Exception):
     """A run that could not go on. Exit status 1."""
+
+
+class DownloadError(InputError):
+    """A download failed. The same command may work later, so the exit status is 1."""

@@ -108,7 +108,7 @@ straggle:
   slowdown: 3
 
 server:                   # for `mecfl server`
-  host: 0.0.0.0           # the address to listen on
+  host: "::"              # the address to listen on; this one is all of IPv4 and IPv6
   port: 9092
   offload_port: 9093
   page_host: 127.0.0.1    # the live report has no login, so it stays on loopback

@@ -52,7 +52,7 @@ class OffloadStrategy(Strategy):
         """Select and allocate. Then start the edge, and address a message to each device."""
         absent = self._roster.begin_round(grid)
         self._profiler.before_round()
-        self._started = time.monotonic()
+        self._started = time.perf_counter()
 
         cohort = self._scheduler.select(server_round, absent)
         self._allocation = allocation = self._scheduler.allocate(cohort)
@@ -77,7 +77,7 @@ class OffloadStrategy(Strategy):
         edge_weight = self._model.aggregate(allocation, updates, edge_model)
         record = self._scheduler.close_round(allocation, [update.outcome for update in updates])
 
-        record.edge_weight, record.wall_s = edge_weight, time.monotonic() - self._started
+        record.edge_weight, record.wall_s = edge_weight, time.perf_counter() - self._started
         self._profiler.after_round(allocation, edge_update, record.wall_s)
         self.record, self.device_records = record, allocation.records.values()
         return as_record(as_bytes(self._model.weights)), MetricRecord({"time_s": record.time_s})

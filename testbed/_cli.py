@@ -12,7 +12,7 @@ from pathlib import Path
 from types import ModuleType
 
 from .. import __version__
-from ..common._errors import InputError, RunError
+from ..common._errors import DownloadError, InputError, RunError
 from ._notes import showing_notes
 
 _COMMANDS = {
@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _execute(args)
     except (InputError, RunError) as error:
         print(f"mecfl: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
+        return 1 if isinstance(error, RunError | DownloadError) else 2
     except KeyboardInterrupt:
         print("mecfl: interrupted", file=sys.stderr)
         return _INTERRUPTED

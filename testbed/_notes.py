@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_NEWS = ("mecfl.server._devices.", "mecfl.client.")
+_NEWS = ("mecfl.server._devices.", "mecfl.client.", "mecfl.common._flower.gate")
 
 
 @contextmanager

@@ -15,6 +15,8 @@ from ..common._protocol.join import address
 
 
 def listen(host: str, port: int, setting: str) -> socket.socket:
+    if host == "::" and not socket.has_dualstack_ipv6():
+        host = "0.0.0.0"
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         listener = socket.create_server(

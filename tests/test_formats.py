@@ -26,6 +26,7 @@ def test_stored_runs_open_and_resume(mecfl, version):
 def test_a_devices_stored_files_open():
     shutil.copytree(ROOT / "tests/formats/1", ".", dirs_exist_ok=True)
     assert Fleet(read_join(Path("join.toml"))).address == "127.0.0.1:9092"
+    assert read_join(ROOT / "tests/formats/2/join.toml").offload_port == 19093
     assert read_calibration(Path("profile.json")).tx_power_w == 0.2
     x = np.array([[1, 2], [3, 4]], dtype=np.float32)
     data = Dataset(x, np.zeros(2, np.uint16), ("c",), ("b", "a"), np.arange(2))

@@ -1,10 +1,10 @@
 """The device's end of the side channel. `Uplink.send` is the only place where samples leave."""
 
 import logging
+import math
+import socket
 import time
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from functools import lru_cache
 
 import grpc
@@ -12,14 +12,16 @@ import numpy as np
 
 from ...common._data.dataset import Dataset
 from ...common._pacing import keeping_pace
-from ...common._protocol.join import SERVER_NAME
+from ...common._protocol.join import SERVER_NAME, address
 from ...common._protocol.messages import TICKET_KEY
 from ...common._protocol.offload_pb2 import Header, Piece
 from ...common._protocol.offload_pb2_grpc import OffloadStub
 
 PIECE_BYTES = 2**18
 _PACED_PIECE_S = 0.05
-_RETRY_AFTER_S = (0.2, 0.5, 1.0)
+_TRY_AFTER_S = (0, 0.2, 0.5, 1.0)
+_CONNECT_S = 3
+_IDLE_S = 30  # after that a router may have dropped the connection without a word
 _OPTIONS = [
     ("grpc.enable_http_proxy", 0),  # samples go to the edge and nowhere else
     ("grpc.use_local_subchannel_pool", 1),  # so a new channel forgets an old one's back-off
@@ -29,49 +31,71 @@ _OPTIONS = [
 _log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
 class Uplink:
-    address: str
-    authority: str | None  # None is plain text, for an emulation on loopback
-    record: np.dtype[np.void]
+    def __init__(
+        self, host: str, port: int, authority: str | None, record: np.dtype[np.void]
+    ) -> None:
+        """With no `authority` it is plain text, for an emulation on loopback."""
+        self.address = address(host, port)
+        self._place = host, port
+        self._authority = authority
+        self._record = record
+        self._channel = None if authority else grpc.insecure_channel(self.address, _OPTIONS)
+        self._used = -math.inf
+
+    def connect(self, *, afresh: bool = False) -> str | None:
+        """Open the channel, unless it was in use just now. Gives what is wrong, if anything."""
+        if self._authority is None or (not afresh and time.perf_counter() - self._used < _IDLE_S):
+            return None
+        if self._channel:
+            self._channel.close()
+        self._channel, self._used = None, -math.inf
+        try:
+            credentials = grpc.ssl_channel_credentials(self._authority.encode())
+            options = [*_OPTIONS, ("grpc.ssl_target_name_override", SERVER_NAME)]
+            self._channel = grpc.secure_channel(_target(*self._place), credentials, options)
+            OffloadStub(self._channel).Upload(iter(()), 2 * _CONNECT_S)
+        except OSError as error:
+            return f"{self.address} cannot be reached ({error.strerror or error})"
+        except grpc.RpcError as error:
+            if error.code() != grpc.StatusCode.UNAUTHENTICATED:  # the answer to having no ticket
+                return f"what answers at {self.address} is not this server's side channel"
+        self._used = time.perf_counter()
+        return None
 
     def send(
         self, ticket: str, header: Header, data: Dataset, over_s: float, timeout_s: float | None
     ) -> float | None:
         """Stream `data`, spread over `over_s` seconds. Gives the time that it took, or None."""
-        started = time.monotonic()
-        for pause_s in (*_RETRY_AFTER_S, None):
-            attempted = time.monotonic()
+        started, problem = time.perf_counter(), None
+        for pause_s in _TRY_AFTER_S:
+            if pause_s:
+                time.sleep(pause_s)
+            if problem := self.connect(afresh=pause_s > 0):
+                continue
+            attempted = time.perf_counter()
             left_s = timeout_s and timeout_s - (attempted - started)
             try:
-                with self._channel() as channel:
-                    pieces = self._pieces(header, data, over_s)
-                    OffloadStub(channel).Upload(pieces, left_s, [(TICKET_KEY, ticket)])
-                return time.monotonic() - attempted
+                pieces = self._pieces(header, data, over_s)
+                OffloadStub(self._channel).Upload(pieces, left_s, [(TICKET_KEY, ticket)])
             except grpc.RpcError as error:
-                if error.code() == grpc.StatusCode.ALREADY_EXISTS:  # only the receipt was lost
-                    return time.monotonic() - attempted
-                if error.code() != grpc.StatusCode.UNAVAILABLE or pause_s is None:
-                    _log.warning("the offload to %s failed: %s", self.address, error.details())
+                if error.code() != grpc.StatusCode.ALREADY_EXISTS:  # then only the receipt was lost
+                    problem, self._used = error.details(), -math.inf
+                    if error.code() == grpc.StatusCode.UNAVAILABLE:
+                        continue
                     break
-                time.sleep(pause_s)
+            self._used = time.perf_counter()
+            return self._used - attempted
+        _log.warning("the offload to %s failed: %s", self.address, problem)
         return None
-
-    def _channel(self) -> AbstractContextManager[grpc.Channel]:
-        if self.authority is None:
-            return nullcontext(_shared_channel(self.address))
-        # A new one each time, so that no router can drop it while it idles.
-        credentials = grpc.ssl_channel_credentials(self.authority.encode())
-        options = [*_OPTIONS, ("grpc.ssl_target_name_override", SERVER_NAME)]
-        return grpc.secure_channel(self.address, credentials, options)
 
     def _pieces(self, header: Header, data: Dataset, over_s: float) -> Iterator[Piece]:
         yield Piece(header=header)
-        total, done, keep_pace = len(data) * self.record.itemsize, 0, keeping_pace(over_s)
+        total, done, keep_pace = len(data) * self._record.itemsize, 0, keeping_pace(over_s)
         size = min(PIECE_BYTES, 1 + int(total * _PACED_PIECE_S / over_s)) if over_s else PIECE_BYTES
         for block in data.blocks():
             x, y = data.take(block)
-            records = np.empty(len(y), self.record)
+            records = np.empty(len(y), self._record)
             records["x"], records["y"] = x, y
             content = records.view(np.uint8)
             for start in range(0, len(content), size):
@@ -81,6 +105,14 @@ class Uplink:
                 yield Piece(samples=piece)
 
 
-@lru_cache(maxsize=1)
-def _shared_channel(address: str) -> grpc.Channel:
-    return grpc.insecure_channel(address, _OPTIONS)
+uplink_to = lru_cache(maxsize=1)(Uplink)  # emulated devices in one process share a channel
+
+
+def _target(host: str, port: int) -> str:
+    """An address that answers. gRPC's own resolver does not ask the system, and misses mDNS."""
+    with socket.create_connection((host, port), _CONNECT_S) as probe:
+        ip, _, *more = probe.getpeername()
+    if not more:
+        return f"ipv4:{ip}:{port}"
+    zone = f"%25{more[1]}" if more[1] else ""  # a link-local address needs its interface
+    return f"ipv6:[{ip.partition('%')[0]}{zone}]:{port}"

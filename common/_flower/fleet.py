@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import httpx
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -26,11 +26,13 @@ from flwr.supercore.inflatable import inflatable_object as objects
 from flwr.supercore.inflatable import inflatable_protobuf_utils as transport
 from flwr.supercore.inflatable import inflatable_utils as transfer
 from flwr.supercore.primitives.asymmetric import public_key_to_bytes
+from flwr.supercore.protobuf.client import ProtobufRequestContext
 from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 
 from .._errors import InputError
 from .._protocol.join import NOT_INVITED, Join, address
+from . import shortcut
 from .messages import set_id
 
 _BEAT_S = 1.0
@@ -41,6 +43,22 @@ _CLOCK_WRONG = (9, 10)  # not valid yet, or no longer
 
 class DisconnectedError(Exception):
     """The server cannot be used just now. The message says what the device is waiting for."""
+
+
+class _Client(FleetHttpClient):
+    def __init__(self, url: str, signer: NodeAuthHttpInterceptor, tls: ssl.SSLContext) -> None:
+        """Flower's own would read proxy settings, and follow them and redirects to other hosts."""
+        self._base_url, self._interceptors, self._retry_invoker = url, (signer,), None
+        timeout = httpx.Timeout(30, connect=5)
+        self._client = httpx.Client(verify=tls, timeout=timeout, trust_env=False)
+
+    def exchange(self, pull: fleet_pb2.PullMessagesRequest, reply: list[bytes]) -> list[bytes]:
+        body = shortcut.joined([pull.SerializeToString(), *reply])
+        request = self._client.build_request("POST", self._base_url + shortcut.PATH, content=body)
+        response = self._send(ProtobufRequestContext(shortcut.PATH, pull, request))
+        if response.status_code == httpx.codes.FORBIDDEN:
+            raise InputError("the server runs an older mecfl; install the same version on both")
+        return shortcut.split(response.raise_for_status().content)
 
 
 class Fleet:
@@ -58,12 +76,7 @@ class Fleet:
             ) from None
         self._public_key = public_key_to_bytes(key.public_key())
         signer = NodeAuthHttpInterceptor(key, key.public_key())
-        self._client = FleetHttpClient(f"https://{self.address}", interceptors=[signer], verify=tls)
-        # Flower's client would follow redirects and proxies to addresses that nobody gave it.
-        self._client.close()
-        self._client._client = httpx.Client(
-            verify=tls, timeout=httpx.Timeout(30, connect=5), trust_env=False
-        )
+        self._client = _Client(f"https://{self.address}", signer, tls)
         self._node = Node()
 
     @contextmanager
@@ -83,24 +96,30 @@ class Fleet:
         except (httpx.HTTPError, transfer.ObjectPullError) as error:
             raise self._explain(error) from None
 
-    def receive(self) -> Message | None:
-        """The next message. The server holds the request for a while if there is none."""
-        pulled = self._client.PullMessages(fleet_pb2.PullMessagesRequest(node=self._node))
-        if not pulled.messages_list:
+    def receive(self, reply: Message | None = None) -> Message | None:
+        """Send `reply`, and give the next message. The server holds on a while if it has none."""
+        exchange = partial(self._client.exchange, fleet_pb2.PullMessagesRequest(node=self._node))
+        parts = self._as_parts(reply) if reply else []
+        if not (answer := _patiently(exchange, parts) if parts else exchange([])):
             return None
+        pulled = fleet_pb2.PullMessagesResponse.FromString(answer[0])
         route = (self._node, pulled.messages_list[0].metadata.run_id)
         tree = pulled.message_object_trees[0]
-        pull = partial(_patiently, self._client.PullObject)
-        message = transfer.pull_and_inflate_object_from_tree(
-            tree,
-            transport.make_pull_object_fn_protobuf(pull, *route),
-            lambda _: None,  # the server frees a message when it has the reply
-            return_type=Message,
-        )
+        if contents := shortcut.by_id(answer[1:]):
+            message = cast(Message, transfer.inflate_object_from_contents(tree.object_id, contents))
+        else:
+            pull = partial(_patiently, self._client.PullObject)
+            message = transfer.pull_and_inflate_object_from_tree(
+                tree,
+                transport.make_pull_object_fn_protobuf(pull, *route),
+                lambda _: None,  # the server frees a message when it has the reply
+                return_type=Message,
+            )
         set_id(message, tree.object_id)
         return message
 
     def send(self, reply: Message) -> None:
+        """On Flower's own routes, which take a reply of any size and wait for no message."""
         with objects.no_object_id_recompute():
             set_id(reply, reply.object_id)
             request = fleet_pb2.PushMessagesRequest(
@@ -127,6 +146,17 @@ class Fleet:
                 objects.get_all_nested_objects(reply), push_if_wanted, object_ids_to_push=wanted
             )
 
+    def _as_parts(self, reply: Message) -> list[bytes]:
+        """For the shortcut. A reply that is too large for it is sent here, and has no parts."""
+        with objects.no_object_id_recompute():
+            nested = objects.get_all_nested_objects(reply)
+            contents = [nested.pop(reply.object_id).deflate()]
+            contents += (part.deflate() for part in nested.values())
+        if sum(map(len, contents)) <= shortcut.MOST_BYTES:
+            return [reply.metadata.reply_to_message_id.encode(), *contents]
+        self.send(reply)
+        return []
+
     def _activate(self) -> int:
         request = fleet_pb2.ActivateNodeRequest(
             public_key=self._public_key, heartbeat_interval=HEARTBEAT_MIN_INTERVAL
@@ -141,7 +171,7 @@ class Fleet:
                 ) from None
             if error.response.status_code == httpx.codes.UNAUTHORIZED:
                 raise DisconnectedError(
-                    "this machine's clock to be within 5 s of the server's"
+                    "this machine's clock to agree with the server's, which says how far off it is"
                 ) from None
             raise DisconnectedError(
                 f"another device with the join file of {self._join.name} to stop"

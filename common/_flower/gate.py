@@ -1,18 +1,31 @@
 """The only way from the network into SuperLink. It lets the fleet routes through, and no other."""
 
 import asyncio
+import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
-from flwr.proto.fleet_pb2 import ActivateNodeRequest, PullMessagesRequest, PushMessagesRequest
+from flwr.common.serde import message_to_proto
+from flwr.proto.fleet_pb2 import (
+    ActivateNodeRequest,
+    PullMessagesRequest,
+    PullMessagesResponse,
+    PushMessagesRequest,
+)
+from flwr.supercore.object_store import NoObjectInStoreError
+from flwr.superlink.routers.fleet.node_auth import authenticate_node
 from google.protobuf.message import DecodeError
+from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .._protocol.join import NOT_INVITED
+from . import shortcut
+from .clocks import clock_problem
 from .link_state import LinkState
 
 _ROUTES = re.compile(
@@ -21,6 +34,8 @@ _ROUTES = re.compile(
 )
 _MOST_BYTES = 6 * 2**20  # Flower cuts weights into objects of 5 MiB
 _HOLD_S = 2.0
+
+_log = logging.getLogger(__name__)
 
 
 class Gate:
@@ -34,6 +49,7 @@ class Gate:
         self._read_invitations = read_invitations
         self._mail: defaultdict[int, asyncio.Event] = defaultdict(asyncio.Event)
         self._loop: asyncio.AbstractEventLoop | None = None
+        self._wrong_clocks: set[int] = set()
 
     def announce_mail(self, node_id: int) -> None:
         if self._loop:
@@ -43,9 +59,12 @@ class Gate:
         self._loop = asyncio.get_running_loop()
         body = bytearray()
         try:
-            refusal = await self._inspect(Request(scope, receive), body)
-        except DecodeError:
-            refusal = _refuse(400, "the request is not Flower's protobuf")
+            request = Request({**scope, "app": self._superlink}, receive)
+            answer = await self._inspect(request, body)
+        except (DecodeError, ValueError):
+            answer = _refuse(400, "the request is not Flower's protobuf")
+        except HTTPException as error:
+            answer = _refuse(error.status_code, error.detail)
         except ClientDisconnect:
             return
         unread: list[Message] = [{"type": "http.request", "body": bytes(body)}]
@@ -53,22 +72,26 @@ class Gate:
         async def replay() -> Message:
             return unread.pop() if unread else await receive()
 
-        await (refusal or self._superlink)(scope, replay, send)
+        await (answer or self._superlink)(scope, replay, send)
 
     async def _inspect(self, request: Request, body: bytearray) -> Response | None:
+        """The answer, or None to leave the request to Flower."""
         path = request.scope["path"]
-        if request.method != "POST" or not _ROUTES.fullmatch(path):
+        if request.method != "POST" or not (path == shortcut.PATH or _ROUTES.fullmatch(path)):
             return _refuse(403, "only Flower's fleet routes are open, to invited devices")
         async for chunk in request.stream():
             body += chunk
             if len(body) > _MOST_BYTES:
                 return _refuse(413, f"a request may have at most {_MOST_BYTES} bytes")
 
+        if path == shortcut.PATH:
+            return await self._exchange(request, bytes(body))
         if path.endswith("/activate-node"):
             self._read_invitations()
             key = ActivateNodeRequest.FromString(bytes(body)).public_key
-            if self._state.get_node_id_by_public_key(key) is None:
+            if (node_id := self._state.get_node_id_by_public_key(key)) is None:
                 return _refuse(403, NOT_INVITED)
+            self._note_clock(node_id, clock_problem(request.headers, key))
         elif path.endswith("/push-messages"):
             # Flower authenticates the request's node, but not the sender that a message names.
             pushed = PushMessagesRequest.FromString(bytes(body))
@@ -76,15 +99,46 @@ class Gate:
             if senders != [pushed.node.node_id] or len(pushed.message_object_trees) != 1:
                 return _refuse(403, "a device may send one reply, under its own name")
         elif path.endswith("/pull-messages"):
-            await self._hold(PullMessagesRequest.FromString(bytes(body)).node.node_id)
+            node_id = PullMessagesRequest.FromString(bytes(body)).node.node_id
+            await self._hold(node_id, partial(self._state.has_mail, node_id))
         return None
 
-    async def _hold(self, node_id: int) -> None:
+    async def _exchange(self, request: Request, body: bytes) -> Response:
+        pull, *reply = shortcut.split(body)
+        request.state.protobuf_request = pulling = PullMessagesRequest.FromString(pull)
+        authenticate_node(request)
+        state, node_id = self._state, pulling.node.node_id
+        if reply:
+            state.store_whole_reply(node_id, reply[0].decode(), shortcut.by_id(reply[1:]))
+        await self._hold(node_id, partial(state.unanswered, node_id))
+        with suppress(NoObjectInStoreError):  # it may be withdrawn at any moment
+            header = state.unanswered(node_id)
+            if header and (contents := state.contents(header.metadata.message_id)):
+                pulled = PullMessagesResponse(
+                    messages_list=[message_to_proto(header)],
+                    message_object_trees=[
+                        state.object_store.get_object_tree(header.metadata.message_id)
+                    ],
+                )
+                is_small = sum(map(len, contents.values())) <= shortcut.MOST_BYTES
+                objects = contents.values() if is_small else ()
+                return Response(shortcut.joined([pulled.SerializeToString(), *objects]))
+        return Response()
+
+    async def _hold(self, node_id: int, mail: Callable[[], object]) -> None:
         """Answer a poll when there is mail. Devices then react at once, and idle at no cost."""
-        if node_id in self._state.nodes and not self._state.has_mail(node_id):
+        if node_id in self._state.nodes and not mail():
             self._mail[node_id].clear()
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._mail[node_id].wait(), _HOLD_S)
+
+    def _note_clock(self, node_id: int, problem: str | None) -> None:
+        """Flower refuses such a node without a word. It tries every second, so say it once."""
+        if not problem:
+            self._wrong_clocks.discard(node_id)
+        elif node_id not in self._wrong_clocks:
+            self._wrong_clocks.add(node_id)
+            _log.warning("%s is refused: %s", self._state.nodes[node_id].name, problem)
 
 
 def _refuse(status: int, reason: str) -> Response:

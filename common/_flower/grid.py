@@ -44,13 +44,13 @@ class OwnGrid(Grid):
     def send_and_receive(
         self, messages: Iterable[Message], *, timeout: float | None = None
     ) -> list[Message]:
-        started = time.monotonic()
+        started = time.perf_counter()
         waiting, replies = set(self.push_messages(messages)), []
         while True:
             for reply in self.pull_messages(list(waiting)):
                 waiting.remove(reply.metadata.reply_to_message_id)
                 replies.append(reply)
-            if not waiting or (timeout is not None and time.monotonic() - started > timeout):
+            if not waiting or (timeout is not None and time.perf_counter() - started > timeout):
                 self.withdraw(waiting)
                 return replies
             time.sleep(_POLL_S)

@@ -16,7 +16,6 @@ from flwr.supercore.inflatable.inflatable_object import (
     no_object_id_recompute,
 )
 from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
-from flwr.supercore.object_store import NoObjectInStoreError
 
 from ... import __version__
 from .grid import OwnGrid
@@ -98,19 +97,14 @@ class LinkGrid(OwnGrid):
             self._state.discard(message_id)
 
     def _reply(self, question: Message) -> Message | None:
-        store = self._state.object_store
-        reply_id = self._state.message_ins_id_to_message_res_id.get(question.metadata.message_id)
-        if reply_id is None:
+        state, question_id = self._state, question.metadata.message_id
+        contents = state.whole_replies.get(question_id)
+        if reply_id := state.message_ins_id_to_message_res_id.get(question_id):
+            contents = state.contents(reply_id)
+        if contents is None:
             return None
         try:
-            ids = [tree.object_id for tree in iterate_object_tree(store.get_object_tree(reply_id))]
-        except NoObjectInStoreError:
-            return None
-        contents = {object_id: store.get(object_id) or b"" for object_id in ids}
-        if not all(contents.values()):
-            return None
-        try:
-            reply = inflate_object_from_contents(reply_id, contents)
+            reply = inflate_object_from_contents(next(iter(contents)), contents)
             assert isinstance(reply, Message)
             # The sender wrote the metadata inside. The question's says who that really was.
             if reply.has_error():

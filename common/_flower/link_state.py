@@ -13,7 +13,7 @@ from flwr.server.superlink.linkstate import InMemoryLinkState
 from flwr.supercore.inflatable.inflatable_object import (
     iterate_object_tree,
 )
-from flwr.supercore.object_store import ObjectStoreFactory
+from flwr.supercore.object_store import NoObjectInStoreError, ObjectStoreFactory
 from flwr.superlink.federation import NoOpFederationManager
 
 _OFFLINE_AFTER_S = 10.0  # of silence from `mecfl device`, which beats every second
@@ -24,6 +24,7 @@ class LinkState(InMemoryLinkState):
     def __init__(self) -> None:
         super().__init__(NoOpFederationManager(), ObjectStoreFactory().store())
         self.most_objects: dict[str, int] = {}  # in the reply to each open message
+        self.whole_replies: dict[str, dict[str, bytes]] = {}  # their objects, by question
         self._heard: dict[int, float] = {}
 
     def admit_only(self, invited: dict[bytes, str]) -> None:
@@ -40,15 +41,40 @@ class LinkState(InMemoryLinkState):
             stored = (message.metadata for message in self.message_ins_store.values())
             return any(m.dst_node_id == node_id and not m.delivered_at for m in stored)
 
+    def unanswered(self, node_id: int) -> Message | None:
+        """The oldest open message. A resident node that asks again has not received it."""
+        with self.lock:
+            answered = self.whole_replies.keys() | self.message_ins_id_to_message_res_id.keys()
+            own = (m for m in self.message_ins_store.values() if m.metadata.dst_node_id == node_id)
+            return next((m for m in own if m.metadata.message_id not in answered), None)
+
+    def store_whole_reply(self, node_id: int, question_id: str, objects: dict[str, bytes]) -> None:
+        """Only the node that was asked may answer. A reply with too many objects is kept empty."""
+        with self.lock:
+            question = self.message_ins_store.get(question_id)
+            if question and question.metadata.dst_node_id == node_id:
+                fits = len(objects) <= self.most_objects[question_id]
+                self.whole_replies.setdefault(question_id, objects if fits else {})
+
+    def contents(self, object_id: str) -> dict[str, bytes] | None:
+        """An object and all below it, the root first. None unless all are stored."""
+        try:
+            tree = self.object_store.get_object_tree(object_id)
+        except NoObjectInStoreError:
+            return None
+        ids = [object_id, *(part.object_id for part in iterate_object_tree(tree))]
+        contents = {one: self.object_store.get(one) or b"" for one in ids}
+        return contents if all(contents.values()) else None
+
     def activate_node(self, node_id: int, heartbeat_interval: float) -> bool:
         with self.lock:
-            if time.monotonic() - self._heard.get(node_id, 0) > _TAKEOVER_AFTER_S:
+            if time.perf_counter() - self._heard.get(node_id, 0) > _TAKEOVER_AFTER_S:
                 self.deactivate_node(node_id)
             activated = super().activate_node(node_id, heartbeat_interval)
             return activated and self.acknowledge_node_heartbeat(node_id, heartbeat_interval)
 
     def acknowledge_node_heartbeat(self, node_id: int, heartbeat_interval: float) -> bool:
-        self._heard[node_id] = time.monotonic()
+        self._heard[node_id] = time.perf_counter()
         if heartbeat_interval == HEARTBEAT_MIN_INTERVAL:  # Flower waits for two intervals
             heartbeat_interval = _OFFLINE_AFTER_S / 2
         return super().acknowledge_node_heartbeat(node_id, heartbeat_interval)
@@ -72,6 +98,7 @@ class LinkState(InMemoryLinkState):
         """Free a message, its reply and their objects, however far either has come."""
         with self.lock:
             self.most_objects.pop(message_id, None)
+            self.whole_replies.pop(message_id, None)
             reply_id = self.message_ins_id_to_message_res_id.get(message_id, "")
             self.delete_messages({message_id})
         if session_id := self._object_push_session_by_root.get(reply_id):

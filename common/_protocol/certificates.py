@@ -11,7 +11,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 _LIFE = timedelta(days=20 * 365)
-_CLOCK_SLACK = timedelta(days=2)
+# A board with no clock starts in the past. It must get far enough for the server to say so.
+_VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
 _PEM = serialization.Encoding.PEM
 
 
@@ -78,11 +79,10 @@ def _draft(
     issuer: x509.Name,
     signer: ec.EllipticCurvePrivateKey,
 ) -> x509.CertificateBuilder:
-    now = datetime.now(UTC)
     return (
         x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - _CLOCK_SLACK)
-        .not_valid_after(now + _LIFE)
+        .not_valid_before(_VALID_FROM)
+        .not_valid_after(datetime.now(UTC) + _LIFE)
         .add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), critical=False)
         .add_extension(
             x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()), critical=False

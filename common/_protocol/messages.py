@@ -41,10 +41,12 @@ TICKET_KEY = "mecfl-ticket"
 REFUSED = 100  # a Flower error code of ours: the device cannot take part in this run
 NOT_WELCOMED = 101  # the device has restarted, and must be sent the job again
 NEEDS_FROZEN = 102  # its frozen weights differ, and it must be greeted again with the server's
+NO_DOWNLOAD = 103  # it could not get the public data set, and may when it starts again
 
 # The names of the raw bytes that a message may carry.
 WEIGHTS = "weights"  # the global model, or a device's encoded update
 FROZEN = "frozen"
+UPLINK_PROBLEM = "uplink"  # text beside a Profile, if the side channel cannot be reached
 RESIDUAL = "residual"  # an emulated device's error feedback, which only the checkpoint needs
 
 _TEXT = "mecfl"
@@ -145,6 +147,7 @@ class Report(Checked):
     gamma: Annotated[float, Field(ge=1e-15, le=1)] | None = None
     measured_j: Annotated[float, Field(ge=0, le=1e12)] | None = None
     measured_s: Annotated[float, Field(ge=0, le=1e12)] | None = None
+    uplink_problem: Annotated[str, Field(max_length=600)] | None = None  # so it offloaded nothing
     profile: Profile | None = None  # None if the round has changed nothing in it
 
 
@@ -175,9 +178,13 @@ def as_record(content: bytes) -> flower.ArrayRecord:
 
 
 def text(content: flower.RecordDict, key: str) -> str:
-    if not isinstance(value := _inline(content, key), str):
+    if (value := text_in(content, key)) is None:
         raise BadMessageError(f"it has no {key}")
     return value
+
+
+def text_in(content: flower.RecordDict, key: str) -> str | None:
+    return value if isinstance(value := _inline(content, key), str) else None
 
 
 def _inline(content: flower.RecordDict, key: str) -> object:

@@ -36,9 +36,9 @@ class EmulatedRoster(Roster):
         self._quiet = True
 
     def gather(self, grid: Grid) -> None:
-        wanted, started = len(self._rows), time.monotonic()
+        wanted, started = len(self._rows), time.perf_counter()
         while not self._wait(grid, self._present, wanted, 1):  # loading data may take long
-            if len(self._nodes) < wanted and time.monotonic() - started > _REGISTER_S:
+            if len(self._nodes) < wanted and time.perf_counter() - started > _REGISTER_S:
                 raise RunError(
                     f"the cell has {wanted} devices but Flower simulates fewer; "
                     f'add --federation-config "num-supernodes={wanted}"'

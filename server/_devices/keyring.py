@@ -31,14 +31,23 @@ class Keyring:
                 "another folder and invite the devices again"
             ) from None
 
-    def invite(self, name: str, host: str, port: int, join_file: Path) -> None:
+    def invite(
+        self, name: str, host: str, port: int, offload_port: int | None, join_file: Path
+    ) -> None:
         """Give `name` a new key, in place of any earlier one. Only its join file holds it."""
         key, pem = certificates.new_key(), serialization.Encoding.PEM
         private = key.private_bytes(
             pem, serialization.PrivateFormat.OpenSSH, serialization.NoEncryption()
         )
         authority = certificates.public_part(self._authority.read_bytes())
-        join = Join(name=name, host=host, port=port, authority=authority, key=private.decode())
+        join = Join(
+            name=name,
+            host=host,
+            port=port,
+            offload_port=offload_port,
+            authority=authority,
+            key=private.decode(),
+        )
         self._certify(host)
         try:
             write_atomically(join_file, join.text().encode(), private=True)

@@ -58,6 +58,8 @@ def read_reply(
     status, note = str(report.status), None
     if report.offloaded and not ticket.delivered:
         status, note = "offload_failed", "its samples did not arrive"
+    elif report.uplink_problem and status == "ok":
+        status, note = "offload_failed", printable(f"it sent nothing, as {report.uplink_problem}")
     outcome = Outcome(
         status,
         offloaded=report.offloaded,

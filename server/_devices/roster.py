@@ -1,5 +1,6 @@
 """Who is in the run: Flower's nodes, their names, and their rows in the cell."""
 
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -15,11 +16,12 @@ from ...common._cost.devices import draw_row, quota
 from ...common._cost.profile import Hardware, Profile
 from ...common._flower.messages import NODE_UNAVAILABLE
 from ...common._protocol import messages
+from ...common._protocol.join import SIDE_CHANNEL_ADVICE
 from ...common._protocol.messages import NEEDS_FROZEN, Assignment, BadMessageError, Job, Past
 from ...common._settings.schema import Config, DeviceRow
 from .._edge.intake import Intake
 from .._records.allocation import Allocation
-from .._records.console import say
+from .._records.console import printable, say
 from .._records.member import Member, Members
 from .._records.rows import SILENT
 from .replies import Update
@@ -28,6 +30,8 @@ _POLL_S = 0.05
 _RESTED_S = 5  # between questions to a device whose battery is on reserve
 
 Presence = tuple[int, str]  # a node's id, and when it came online; a restart changes that
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -128,10 +132,10 @@ class Roster(ABC):
 
     def _wait(self, grid: Grid, count: Callable[[], list[str]], wanted: int, most_s: float) -> bool:
         """Whether `count` came to list `wanted` devices within `most_s`."""
-        until, told = time.monotonic() + most_s, self._quiet
+        until, told = time.perf_counter() + most_s, self._quiet
         self._refresh(grid)
         while len(count()) < wanted:
-            if time.monotonic() > until:
+            if time.perf_counter() > until:
                 return False
             if not told:
                 say(f"Waiting up to {most_s:g} s for {wanted} device(s); {len(count())} here")
@@ -167,7 +171,7 @@ class Roster(ABC):
     def _ask_resting(self, grid: Grid) -> None:
         for name in self._present():
             node = self._nodes[name]
-            is_due = not node.question and time.monotonic() - node.heard > _RESTED_S
+            is_due = not node.question and time.perf_counter() - node.heard > _RESTED_S
             if is_due and self.members[name].profile.on_reserve:
                 question = Message(messages.pack(), self.node_id(name), f"query.{messages.RESTED}")
                 (node.question,) = grid.push_messages([question])
@@ -217,7 +221,7 @@ class Roster(ABC):
 
     def _welcome(self, name: str, reply: Message) -> None:
         node = self._nodes[name]
-        node.question, node.heard = None, time.monotonic()
+        node.question, node.heard = None, time.perf_counter()
         if reply.has_error() and reply.error.code == NODE_UNAVAILABLE:
             del self._nodes[name]
             return
@@ -229,7 +233,9 @@ class Roster(ABC):
         if returns:
             self.members.change(name, profile=profile)
         else:
-            self.members[name] = Member(node.index, node.row, profile)
+            self.members[name] = Member(
+                node.index, node.row, profile, exposed_before=profile.exposed
+            )
         if node.welcomed:  # this answer only tells how its battery is
             return
         node.welcomed = True
@@ -237,6 +243,10 @@ class Roster(ABC):
             count = f"{len(self._present())} of {max(len(self._rows), len(self.members))}"
             news = "is back" if returns else "joined"
             say(f"{name} {news} with {profile.samples} samples ({count})")
+            if problem := messages.text_in(reply.content, messages.UPLINK_PROBLEM):
+                _log.warning(
+                    "%s cannot offload: %s. %s", name, printable(problem), SIDE_CHANNEL_ADVICE
+                )
 
 
 def _profile_in(reply: Message) -> Profile:

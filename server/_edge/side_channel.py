@@ -17,6 +17,7 @@ _MOST_UPLOADS = 2048  # at once; threads start only when they are needed
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
     ("grpc.max_receive_message_length", 2**20),
+    ("grpc.http2.lookahead_bytes", 2**20),  # or an upload waits a round trip for each 64 KiB
 ]
 
 

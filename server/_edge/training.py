@@ -53,7 +53,7 @@ class Edge:
         draw = LazyGenerator(self._seed, "edge", round_=round_)
 
         def train(data: Dataset, samples: int, order: Array | None = None) -> EdgeUpdate:
-            started = time.monotonic()
+            started = time.perf_counter()
             keep_pace = keeping_pace(samples * pace_s_per_sample, self._stopping.wait)
 
             def after_batch(done: float) -> None:
@@ -65,7 +65,7 @@ class Edge:
             trained = self._learner.fit(
                 weights, data, draw, after_batch, rate, round_=round_, order=order
             )
-            return EdgeUpdate(trained, samples, time.monotonic() - started)
+            return EdgeUpdate(trained, samples, time.perf_counter() - started)
 
         def on_arrival() -> EdgeUpdate:
             data = self.intake.collect(tickets, timeout_s)

@@ -48,6 +48,7 @@ def account(allocation: Allocation, outcomes: Sequence[Outcome], members: Member
     for name, record in allocation.records.items():
         profile = members[name].profile
         record.exposure = profile.exposed / max(record.samples, 1)
+        record.earlier_exposure = members[name].exposed_before / max(record.samples, 1)
         record.battery_j = profile.battery_j
 
     counted = np.array([outcome.status in COUNTED for outcome in outcomes], dtype=bool)
@@ -81,6 +82,7 @@ def account(allocation: Allocation, outcomes: Sequence[Outcome], members: Member
         edge_energy_j=allocation.edge_power_w * edge_train_s,
         offloaded=edge_samples / all_samples,
         exposure=int(members.column("exposed").sum()) / all_samples,
+        earlier_exposure=int(members.column("exposed_before").sum()) / all_samples,
     )
 
 

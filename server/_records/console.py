@@ -10,7 +10,7 @@ from typing import Any
 
 from .rows import RoundRecord
 from .scores import majority_warning
-from .summary import read_summary
+from .summary import own_exposure, read_summary
 
 OVER_BUDGET = 1.005  # whole samples leave the paper's algorithm a hair above
 _IDLE_BUDGET = 0.05
@@ -75,7 +75,7 @@ def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
     A long run prints its first rounds, round numbers such as 200, its last round, and otherwise a
     line every few seconds.
     """
-    unshown, shown_at = None, time.monotonic()
+    unshown, shown_at = None, time.perf_counter()
 
     def show(record: RoundRecord) -> None:
         nonlocal unshown, shown_at
@@ -84,9 +84,9 @@ def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
             listener(record)
         is_round_number = len(str(record.round).rstrip("0")) == 1
         unshown = record
-        if rounds <= _ALL_SHOWN or is_round_number or time.monotonic() - shown_at > _QUIET_S:
+        if rounds <= _ALL_SHOWN or is_round_number or time.perf_counter() - shown_at > _QUIET_S:
             say(round_line(record, rounds))
-            unshown, shown_at = None, time.monotonic()
+            unshown, shown_at = None, time.perf_counter()
 
     with progress_bar("rounds", rounds) as advance:
         yield show
@@ -112,10 +112,12 @@ def progress_bar(name: str, total: int) -> Iterator[Callable[[int], None]]:
 def conclude(folder: Path) -> None:
     summary = read_summary(folder)
     why = f" ({REASONS[reason]})" if (reason := summary["stop_reason"]) in REASONS else ""
+    before = summary["earlier_exposure"]
+    earlier = f" for the first time, and {before:.1%} had left in earlier runs" if before else ""
     say(
         f"Done after round {summary['rounds']}{why}: modelled {_amount(summary['time_s'], 1)} s "
-        f"and {_amount(summary['energy_j'], 0)} J in all; {summary['exposure']:.1%} of the samples "
-        "left their device."
+        f"and {_amount(summary['energy_j'], 0)} J in all; {own_exposure(summary):.1%} of the "
+        f"samples left their device{earlier}."
     )
     if edge_j := summary["edge_energy_j"]:
         say(f"The edge's training took a further {_amount(edge_j, 0)} J, modelled.")

@@ -15,6 +15,7 @@ FIRST_MULTIPLIER = 0.5
 _COLUMNS = (
     "index", "gain_db", "delta", "multiplier", "held", "last_round", "loss", "is_empty",
     "exposed", "on_reserve", "link_bps", "tx_power_w", "calibrated", "processed",
+    "exposed_before",
 )  # fmt: skip
 
 
@@ -30,6 +31,7 @@ class Member:
     last_round: int = 0  # in which it trained
     loss: float | None = None  # in that round, if the selection asks for it
     is_empty: bool = False  # it has said that its battery cannot pay for an upload
+    exposed_before: int = 0  # samples that had left it before it joined this run
 
 
 class Members(Mapping[str, Member]):
@@ -93,5 +95,5 @@ def _numbers(m: Member) -> tuple[float, ...]:
     return (
         m.index, m.row.gain_db, delta, m.multiplier, m.held, m.last_round, loss, m.is_empty,
         profile.exposed, profile.on_reserve, hardware.link_bps or 0, hardware.tx_power_w,
-        hardware.calibrated, m.processed, *profile.numbers(),
+        hardware.calibrated, m.processed, m.exposed_before, *profile.numbers(),
     )  # fmt: skip

@@ -53,6 +53,7 @@ class DeviceRecord:
     processed: int | None = None  # these are None in a run that an earlier release began
     upload_bytes: int | None = None
     battery_j: float | None = None
+    earlier_exposure: float | None = None
 
 
 @dataclass(slots=True, kw_only=True)
@@ -81,6 +82,7 @@ class RoundRecord:
     edge_energy_j: float | None = None
     edge_processed: int | None = None
     upload_bytes: int | None = None
+    earlier_exposure: float | None = None
 
     @property
     def waited_for_deadline(self) -> bool:

@@ -11,6 +11,7 @@ from .rows import RoundRecord
 FORMAT = 2  # of the whole run folder
 
 
+_LATEST = ("loss", "accuracy", "exposure", "earlier_exposure")
 _SUMMED = ("time_s", "wall_s", "energy_j", "edge_energy_j", "sent_bytes", "upload_bytes")
 
 
@@ -37,7 +38,7 @@ class Totals:
         last = self._last
         return {
             "rounds": last.round if last else 0,
-            **{name: last and getattr(last, name) for name in ("loss", "accuracy", "exposure")},
+            **{name: last and getattr(last, name) for name in _LATEST},
             **self.sums | dict.fromkeys(self._unknown),
             "worst_budget_use": self._worst_budget_use,
         }
@@ -54,3 +55,8 @@ def read_summary(folder: Path) -> dict[str, Any]:
         return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     except FileNotFoundError:
         return {}
+
+
+def own_exposure(summary: Mapping[str, Any]) -> float:
+    """The share of the samples that left their device for the first time in this run."""
+    return max(summary["exposure"] - (summary.get("earlier_exposure") or 0), 0)

@@ -15,7 +15,7 @@ from .arguments import Request
 
 class _Ports(Section):
     port: Port
-    offload_port: Port
+    offload_port: Port | None
 
 
 class _Invitation(Section):
@@ -50,5 +50,5 @@ def main(request: Request) -> None:
         raise InputError(f"out={path} exists and is not a .join file; choose another")
     if name in keyring.invited().values():
         say(f"This replaces the earlier invitation of {name}, whose join file stops working.")
-    keyring.invite(name, host, asked.server.port, path)
+    keyring.invite(name, host, asked.server.port, asked.server.offload_port, path)
     say(f"Wrote {path}. Copy it to the device, and run there: mecfl device join={path.name}")

@@ -36,7 +36,8 @@ def _serve(config: Config, folder: Path) -> None:
         stack.enter_context(logging_to(folder / LOG))
         listener = stack.enter_context(listen(host, port, "server.port"))
         grid = stack.enter_context(network_grid(listener, keyring))
-        say(f"Listening on {address(host, port)}, side channel {config.server.offload_port}")
+        where = address(*listener.getsockname()[:2])
+        say(f"Listening on {where}, side channel {config.server.offload_port}")
         invited, devices = sorted(keyring.invited().values()), config.cell.devices
         say(f"Invited: {', '.join(invited) or 'nobody yet'}")
         if len(invited) < devices:

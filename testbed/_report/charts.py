@@ -139,6 +139,8 @@ def timeline(run: Run, record: RoundRecord, rows: Array, lead_s: float) -> Calla
             run.devices[c][rows] for c in ("train_s", "upload_s", "offload_s")
         )
         edge_from = lead_s + float(offload.max())
+        if run.settings["policy"] in ("hybrid", "central"):  # their edge waits for no offload
+            edge_from = lead_s
         axes.barh([*y, len(rows)], record.time_s, 0.8, color=_IDLE, label="idle")
         if lead_s:
             axes.barh([*y, len(rows)], lead_s, 0.8, color=GREY, label="latency, download")

@@ -12,6 +12,7 @@ from ...common._array import Array
 from ...server._records.console import OVER_BUDGET
 from ...server._records.rows import COUNTED, RoundRecord
 from ...server._records.scores import majority_warning
+from ...server._records.summary import own_exposure
 from .runs import Run
 
 MOST_ROWS = 1000
@@ -53,17 +54,16 @@ def answers(run: Run) -> list[Answer]:
         measured = f"measured: {figure(joules)} J, on {devices} of {len(run.names)} devices"
     if edge_j := summary.get("edge_energy_j"):
         measured = f"of the devices; the edge took {figure(edge_j)} J more; {measured}"
-    most = rows["exposure"].max(initial=0)
+    sent = f"{figure(summary['sent_bytes'] / 1e6)} MB sent"
+    exposed = f"at most {rows['exposure'].max(initial=0):.1%} of one device's"
+    if before := summary.get("earlier_exposure"):
+        exposed = f"for the first time; {before:.1%} had left in earlier runs; ever, {exposed}"
     return [
         accuracy,
         Answer("Modelled time", f"{figure(summary['time_s'])} s", wall),
         Answer("Modelled energy", f"{figure(summary['energy_j'])} J", measured),
         _budgets(run),
-        Answer(
-            "Samples that left",
-            f"{summary['exposure']:.1%}",
-            f"at most {most:.1%} of one device's; {figure(summary['sent_bytes'] / 1e6)} MB sent",
-        ),
+        Answer("Samples that left", f"{own_exposure(summary):.1%}", f"{exposed}; {sent}"),
     ]
 
 
@@ -96,8 +96,8 @@ def compared(runs: list[Run], target: float | None) -> list[Answer]:
         deviation = f" ± {shown(float(f'{np.std(values, ddof=1):.2g}'))}" if len(runs) > 1 else ""
         return shown(float(np.mean(values))) + deviation
 
-    def share(name: str, key: str) -> Answer:
-        return Answer(name, spread([run.summary[key] for run in runs], "{:.1%}".format), "")
+    def share(name: str, read: Callable[[dict[str, Any]], float]) -> Answer:
+        return Answer(name, spread([read(run.summary) for run in runs], "{:.1%}".format), "")
 
     def cost(name: str, ends: list[int], *, each: bool = False) -> Answer:
         time_s, energy_j = (
@@ -110,7 +110,8 @@ def compared(runs: list[Run], target: float | None) -> list[Answer]:
         value = f"{spread(time_s)} s, {spread(energy_j)} J"
         return Answer(name, value, f"over {', '.join(map(str, ends))} rounds")
 
-    learning = [share("Accuracy", "accuracy")] if runs[0].summary["accuracy"] is not None else []
+    learns = runs[0].summary["accuracy"] is not None
+    learning = [share("Accuracy", lambda summary: summary["accuracy"])] if learns else []
     if target:
         firsts = [int((run.by_round("accuracy") >= target - 1e-9).argmax()) + 1 for run in runs]
         learning.append(cost(f"Modelled, to {target:.0%}", firsts))
@@ -120,7 +121,7 @@ def compared(runs: list[Run], target: float | None) -> list[Answer]:
         cost("Modelled, a round", ends, each=True),
         cost("Modelled, in all", ends),
         max(map(_budgets, runs), key=lambda answer: answer.is_bad),
-        share("Samples that left", "exposure"),
+        share("Samples that left", own_exposure),
     ]
 
 
@@ -169,6 +170,8 @@ def who_held_it_up(run: Run, record: RoundRecord, worked: Array) -> str:
         return f"{rows.name(last[0])} held it up, with its training and upload."
     if len(last):
         return f"{len(last)} of {len(worked)} devices finished last, together."
+    if run.settings["policy"] == "central":
+        return "The devices only sent samples, while the edge server trained on earlier ones."
     sender = worked[rows["offload_s"][worked].argmax()]
     waited = f", after waiting for the offload of {rows.name(sender)}"
     return f"The edge server's training held it up{waited if rows['offload_s'][sender] else ''}."

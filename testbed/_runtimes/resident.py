@@ -3,7 +3,7 @@
 import ctypes
 import platform
 import time
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 
 import httpx
 from flwr.app import Context, RecordDict, UserConfig
@@ -13,7 +13,7 @@ from ...client._owner import Owner
 from ...common._cost.profile import Profile
 from ...common._data.load import training_set
 from ...common._data.sanity import note_suspicious
-from ...common._errors import InputError, RunError
+from ...common._errors import DownloadError, InputError, RunError
 from ...common._flower.fleet import DisconnectedError, Fleet
 from ...common._protocol import messages
 from ...common._protocol.join import read_join
@@ -23,6 +23,7 @@ from .logs import logging_to
 
 _RECONNECT_S = 1.0
 _M_ARENA_MAX = -8
+_FAILURES = {messages.REFUSED: InputError, messages.NO_DOWNLOAD: DownloadError}
 
 
 def run_device(owner: Owner) -> None:
@@ -72,17 +73,16 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
     from ...client.app import app
 
     joined = None  # a server greets a device again when it reassigns the cell's rows
+    reply = None
     while True:
-        if (message := fleet.receive()) is None:
+        message, reply = fleet.receive(reply), None
+        if message is None:
             continue
-        reply = app(message, context)
-        kind = message.metadata.message_type
-        is_farewell = kind == f"query.{messages.FAREWELL}"
-        with suppress(httpx.HTTPError) if is_farewell else nullcontext():  # the server may be gone
-            fleet.send(reply)
+        reply, kind = app(message, context), message.metadata.message_type
         if reply.has_error():
-            if reply.error.code == messages.REFUSED:
-                raise InputError(f"cannot join: {printable(reply.error.reason or '')}")
+            if (failure := _FAILURES.get(reply.error.code)) is not None:
+                fleet.send(reply)
+                raise failure(f"cannot join: {printable(reply.error.reason or '')}")
         elif kind == "query":
             line = _joined_line(messages.unpack(Profile, reply.content))
             if line != joined:
@@ -90,8 +90,11 @@ def _serve(fleet: Fleet, context: Context, once: bool) -> None:
             joined = line
         elif kind == "train":
             say(_round_line(messages.unpack(Report, reply.content)))
-        elif is_farewell:
-            succeeded, joined = messages.unpack(Farewell, message.content).succeeded, None
+        elif kind == f"query.{messages.FAREWELL}":
+            with suppress(httpx.HTTPError):  # the server may be gone
+                fleet.send(reply)
+            succeeded = messages.unpack(Farewell, message.content).succeeded
+            joined = reply = None
             if once and not succeeded:
                 raise RunError("the run failed; the server says why")
             say(f"The run {'is over' if succeeded else 'failed'}")

@@ -67,8 +67,10 @@ def _is_listening(port: int) -> bool:
 
 def _end_descendants() -> None:
     """Kill at once: the run folder is safe at any moment, and Ray takes seconds to say goodbye."""
-    until = time.monotonic() + 10
-    while (descendants := psutil.Process().children(recursive=True)) and time.monotonic() < until:
+    until = time.perf_counter() + 10
+    while (
+        descendants := psutil.Process().children(recursive=True)
+    ) and time.perf_counter() < until:
         for process in descendants:
             with suppress(psutil.Error):
                 process.kill()

@@ -12,8 +12,8 @@ from typing import Any
 
 from filelock import FileLock
 
-from ..._errors import InputError
-from ..._files import cache_home
+from ..._errors import DownloadError, InputError
+from ..._files import cache_home, replace
 from ..._settings.schema import DataConfig
 from ..about import About
 from ..cache import Block, Source
@@ -83,11 +83,11 @@ def _fetch(download: _Download, root: Path) -> None:
                     _torchvision(download.torchvision_class, draft, download=True)
                 target.mkdir(parents=True, exist_ok=True)
                 for name in download.files:
-                    Path(draft, download.folder, name).replace(target / name)
+                    replace(Path(draft, download.folder, name), target / name)
     except Exception as error:  # torchvision has no error class of its own
-        cause = str(error).strip().splitlines()[-1:] or [type(error).__name__]
-        raise InputError(
-            f"cannot download {download.torchvision_class} ({cause[0]}). Put "
+        cause = " ".join(str(error).split()) or type(error).__name__  # a part for each mirror
+        raise DownloadError(
+            f"cannot download {download.torchvision_class} ({cause}). Try again, or put "
             f"{', '.join(download.files)} in {target}, or set data.root to the folder that holds "
             f"{download.folder}"
         ) from None

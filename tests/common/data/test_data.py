@@ -190,8 +190,9 @@ def test_processes_that_start_together_download_once(spawn, mirror):
 
 
 def test_a_failed_download_says_where_to_put_the_files(mecfl, mirror, monkeypatch, tmp_path):
-    monkeypatch.setattr("torchvision.datasets.MNIST.mirrors", [mirror[0] + "missing/"])
-    run = mecfl("run data=mnist data.root=root", status=2)
+    monkeypatch.setattr("torchvision.datasets.MNIST.mirrors", [mirror[0] + n for n in ("a/", "b/")])
+    run = mecfl("run data=mnist data.root=root", status=1)
+    assert run.err.count("HTTP Error 404") == 2
     assert f"t10k-labels-idx1-ubyte in {tmp_path}/root/MNIST/raw" in run.err
     assert not run.folder.exists()
 

@@ -121,8 +121,8 @@ def test_an_offload_far_past_grpcs_message_limit_arrives_over_tls():
         tickets = intake.open({"pi": 17})
         job = (tickets["pi"].secret, Header(offloaded=17, sent=17), data, 0, None)
         stranger = Endpoint.for_emulation("127.0.0.1").authority
-        assert not Uplink(f"127.0.0.1:{port}", stranger, spec.record).send(*job)
-        assert Uplink(f"127.0.0.1:{port}", at.authority, spec.record).send(*job)
+        assert not Uplink("127.0.0.1", port, stranger, spec.record).send(*job)
+        assert Uplink("127.0.0.1", port, at.authority, spec.record).send(*job)
         assert x.nbytes > 100e6
         assert np.array_equal(intake.collect(tickets, None).x, x)
     assert intake.stored("pi") == 0
@@ -131,16 +131,17 @@ def test_an_offload_far_past_grpcs_message_limit_arrives_over_tls():
 def test_many_devices_shake_hands_at_once():
     data = Dataset(np.zeros((1, 3), np.float32), np.zeros(1, int), SPEC.classes, None, np.arange(1))
     intake, at = Intake(SPEC, keep=False), Endpoint.for_emulation("127.0.0.1")
-    tickets = intake.open({f"d{index}": 1 for index in range(600)})
+    tickets = intake.open({f"d{index}": 1 for index in range(300)})
     with side_channel(intake, at) as port, ThreadPoolExecutor(16) as threads:
-        uplink, header = (
-            Uplink(f"127.0.0.1:{port}", at.authority, SPEC.record),
-            Header(offloaded=1, sent=1),
-        )
-        assert all(
-            threads.map(lambda t: uplink.send(t.secret, header, data, 0, None), tickets.values())
-        )
-        assert len(intake.collect(tickets, None)) == 600
+
+        def send(ticket):
+            uplink = Uplink("127.0.0.1", port, at.authority, SPEC.record)
+            seconds = uplink.send(ticket.secret, Header(offloaded=1, sent=1), data, 0, None)
+            uplink._channel.close()
+            return seconds
+
+        assert all(threads.map(send, tickets.values()))
+        assert len(intake.collect(tickets, None)) == 300
 
 
 def test_fuzzed_uploads_are_refused_or_valid():

@@ -3,7 +3,6 @@
 import signal
 import threading
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 import httpx
@@ -15,6 +14,7 @@ from harness import free_ports, until
 from mecfl.client._offload.uplink import Uplink
 from mecfl.client._owner import Owner
 from mecfl.client.app import app
+from mecfl.common._flower import shortcut
 from mecfl.common._flower.fleet import DisconnectedError, Fleet
 from mecfl.common._protocol import messages
 from mecfl.common._protocol.join import read_join
@@ -105,6 +105,7 @@ def test_a_device_whose_reply_is_no_longer_wanted_still_sees_the_run_end(mecfl, 
             raise httpx.ConnectError("the server has ended")
         send(fleet, reply)
 
+    monkeypatch.setattr(shortcut, "MOST_BYTES", 0)  # as for a large model
     monkeypatch.setattr(FleetHttpClient, "PushObject", push_twice)
     monkeypatch.setattr(Fleet, "send", send_unless_over)
     net.invite("d00")
@@ -125,7 +126,7 @@ def test_each_fault_of_a_device_costs_only_its_own_part_of_one_round(net, monkey
 
     def faulty_send(uplink, *args):
         if now["round"] == 2:
-            uplink = replace(uplink, address=f"127.0.0.1:{closed_port}")
+            uplink = Uplink("127.0.0.1", closed_port, uplink._authority, uplink._record)
         return None if now["round"] == 7 else send(uplink, *args)
 
     def faulty_pieces(uplink, *args):

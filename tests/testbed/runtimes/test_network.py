@@ -10,6 +10,7 @@ from flwr.proto.fleet_pb2 import ActivateNodeRequest, PullMessagesRequest, PushM
 from flwr.proto.node_pb2 import Node
 from harness import NETS, STATEFUL, free_ports, until, write_flowers, write_pets
 
+from mecfl.common._flower import shortcut
 from mecfl.common._flower.fleet import DisconnectedError, Fleet
 from mecfl.common._protocol.join import read_join
 
@@ -35,15 +36,19 @@ def test_three_devices_give_the_emulated_result_and_stay_for_the_next_run(mecfl,
 
     # The next run picks other samples, but the record on disk keeps each device under its cap.
     net.run.folder.rename("first")
-    net.server(
+    said = net.server(
         f"{settings} policy=fixed policy.delta=0.1 pace=true cost.cycles_per_byte=500"
     ).ends()
+    assert "0.0% of the samples left their device for the first time, and 50.0% had left" in said
+    assert {*net.run.column("earlier_exposure"), net.run.summary["earlier_exposure"]} == {0.5}
+    mecfl("report served")
+    assert "50.0% had left in earlier runs" in (net.run.folder / "report.html").read_text()
     assert set(net.run.column("exposure")) == {0.5}
     assert all(row["wall_s"] >= row["time_s"] for row in net.run.rounds)
 
     for method in ("hybrid", "central"):
         net.run.folder.rename(f"before-{method}")
-        line = f"{settings} method={method} rounds=5"
+        line = f"{settings} method={method} rounds=5 stop.epsilon=null"
         net.server(line).ends()
         assert net.run.rounds[-1]["edge_processed"] > 0
         assert net.run.column("sent_bytes") == mecfl(f"plan {line}").column("sent_bytes")
@@ -144,6 +149,9 @@ def test_the_public_port_refuses_all_but_invited_devices(mecfl, net, monkeypatch
         )
         with pytest.raises(httpx.HTTPStatusError, match="401"):
             mac._client.PullMessages(PullMessagesRequest(node=Node(node_id=pi_id)))
+        with pytest.raises(httpx.HTTPStatusError, match="401"):
+            mac._client.exchange(PullMessagesRequest(node=Node(node_id=pi_id)), [])
+        assert post(shortcut.PATH).status_code == 400
         forged = PushMessagesRequest(node=Node(node_id=mac_id))
         forged.messages_list.add().metadata.src_node_id = pi_id
         forged.message_object_trees.add()
