@@ -8,14 +8,12 @@ from pathlib import Path
 
 from flwr.serverapp import Grid
 
-from ..common._errors import RunError
 from ..common._learning.compression import Codec
 from ..common._protocol.messages import Emulation, Job
 from ..common._settings.schema import Config, ModelConfig
 from ._aggregation import GlobalModel
 from ._devices.emulated import EmulatedRoster
 from ._devices.networked import NetworkRoster
-from ._devices.replies import DIVERGED
 from ._devices.roster import Roster
 from ._edge.intake import Intake
 from ._edge.side_channel import Endpoint, side_channel
@@ -24,15 +22,13 @@ from ._inputs import Inputs
 from ._profiler import Profiler
 from ._records import model_card
 from ._records.checkpoint import State
-from ._records.rows import RoundRecord
+from ._records.console import progress
 from ._records.run_folder import RunFolder
-from ._records.scores import scores
 from ._scheduler import Scheduler
 from ._setup import Setup
 from ._stopping import stop_reason
 from ._strategy import OffloadStrategy
-
-_DIVERGED_AT = 1000  # times the first loss
+from ._testing import Tester
 
 
 @dataclass(frozen=True)
@@ -43,21 +39,15 @@ class Server:
     strategy: OffloadStrategy
     folder: RunFolder
     model: GlobalModel
-    _inputs: Inputs
+    tester: Tester
+    _fingerprint: str
     _scheduler: Scheduler
-    _most_loss: float
 
-    def test(self, record: RoundRecord) -> State:
-        """Put the model's loss and accuracy on record, and give all that a checkpoint holds."""
-        inputs, members, labels = self._inputs, self._scheduler.members, self._inputs.test.y
-        record.loss, guesses = inputs.learner.evaluate(self.model.shown, inputs.test)
-        if not record.loss < self._most_loss:
-            raise RunError(DIVERGED)
-        record.accuracy = int((guesses == labels).sum()) / len(guesses)
-        tested = {"train_samples": int(members.profiles[0].sum())}
-        tested |= scores(labels, guesses, inputs.spec.classes)
-        arrays = self.model.arrays() | self._scheduler.arrays()
-        return State(arrays, members.snapshot(), inputs.fingerprint, tested)
+    def state(self) -> State:
+        """All that a checkpoint holds. Later rounds change none of it."""
+        members, arrays = self._scheduler.members, self.model.arrays() | self._scheduler.arrays()
+        counted = {"train_samples": int(members.profiles[0].sum())}
+        return State(arrays, members.snapshot(), self._fingerprint, counted)
 
 
 @contextmanager
@@ -73,7 +63,6 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
         codec = Codec(config.compression, learner.packing.sizes, learner.packing.is_trainable)
         scheduler, first = Scheduler(inputs.setup), learner.initial_weights
         model = GlobalModel(setup.aggregation, setup.policy, first, codec.trainable)
-        most_loss = _DIVERGED_AT * max(learner.evaluate(first, inputs.test)[0], 1)
         if saved := folder.saved:
             scheduler.restore(saved.members, saved.arrays)
             model.restore(saved.arrays)
@@ -100,7 +89,9 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
 
         if not stop_reason(folder, config):
             roster.gather(grid)
-        yield Server(config, strategy, folder, model, inputs, scheduler, most_loss)
+        show = stack.enter_context(progress(config.rounds))
+        tester = stack.enter_context(Tester(inputs, folder, show, emulated=not identity))
+        yield Server(config, strategy, folder, model, tester, inputs.fingerprint, scheduler)
 
 
 def _endpoint(config: Config, identity: Path | None) -> Endpoint:

@@ -5,29 +5,26 @@ from flwr.serverapp import Grid
 
 from ..common._protocol.messages import as_bytes, as_record
 from ._assembly import Server
-from ._records.console import progress
 from ._stopping import stop_reason
 
 
 def run_rounds(grid: Grid, server: Server) -> None:
     strategy, folder = server.strategy, server.folder
     model = as_record(as_bytes(server.model.weights))
-    with progress(server.config.rounds) as show:
-        while not (reason := stop_reason(folder, server.config)):
-            round_ = len(folder.rounds) + 1  # a resumed run's folder has rounds already
+    round_ = len(folder.rounds)  # a resumed run's folder has rounds already
+    while not (reason := stop_reason(folder, server.config)):
+        round_ += 1
 
-            # Select a cohort, and allocate the band to it.
-            messages = strategy.configure_train(round_, model, ConfigRecord(), grid)
+        # Select a cohort, and allocate the band to it.
+        messages = strategy.configure_train(round_, model, ConfigRecord(), grid)
 
-            # Each device decides, trains and offloads, and compresses its update.
-            # Meanwhile the edge trains on the samples that arrive.
-            replies = grid.send_and_receive(messages, timeout=strategy.timeout_s)
+        # Each device decides, trains and offloads, and compresses its update.
+        # Meanwhile the edge trains on the samples that it is sent.
+        replies = grid.send_and_receive(messages, timeout=strategy.timeout_s)
 
-            # Aggregate the updates, and account for the round's time and energy.
-            model, _ = strategy.aggregate_train(round_, replies)
+        # Aggregate the updates, and account for the round's time and energy.
+        model, _ = strategy.aggregate_train(round_, replies)
 
-            # Test the new model, and save the round.
-            checkpoint = server.test(strategy.record)
-            folder.add(strategy.record, strategy.device_records, checkpoint)
-            show(strategy.record)
+        # Test the new model, and save the round.
+        server.tester.test_and_save(strategy.record, strategy.device_records, server.state())
     folder.stop_reason = reason

@@ -22,6 +22,13 @@ def stop_reason(folder: RunFolder, config: Config) -> str | None:
     return next((reason for reason, applies in reasons.items() if applies), None)
 
 
+def surely_goes_on(record: RoundRecord, config: Config) -> bool:
+    """Whether another round follows this one, whatever its test shows."""
+    stop = config.stop
+    has_rule = (stop.accuracy, stop.epsilon, stop.time_s) != (None, None, None)
+    return not has_rule and record.devices > 0 and record.round < config.rounds
+
+
 def holds(rounds: Sequence[RoundRecord], accuracy: float) -> bool:
     return len(rounds) == HOLD_ROUNDS and all((r.accuracy or 0) >= accuracy for r in rounds)
 

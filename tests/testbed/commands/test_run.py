@@ -99,6 +99,17 @@ def test_the_number_of_cores_changes_nothing(spawn):
     Result(Path("1")).assert_same_as(Result(Path("2")))
 
 
+@pytest.mark.parametrize(
+    "more", ["", "aggregation=momentum aggregation.lr=1000 train.loss=cross_entropy"]
+)
+def test_testing_during_the_next_round_changes_nothing(mecfl, more):
+    """A stopping rule that never applies makes each round wait for its test."""
+    line = f"run cell.devices=2 cell.samples=200 rounds=6 stop.epsilon=null {more}"
+    ahead, waiting = (mecfl(line, *rule, status=(0, 1)) for rule in ([], ["stop.time_s=1e9"]))
+    assert ahead.summary["stop_reason"] == waiting.summary["stop_reason"]
+    ahead.assert_same_as(waiting)
+
+
 def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
     line = "run cell.devices=3 rounds=2 cell.samples=200"
     paced = mecfl(line, "pace=true")
