@@ -65,8 +65,3 @@ def spread(values: Array, chosen: Array, others: float = 0.0) -> Array:
     full = np.full(len(chosen), others)
     full[chosen] = values
     return full
-
-
-def edge_capacity(cell: Cell, history: History, time_s: float) -> int:
-    """The samples that the edge can train on in that time, but at most four passes over its own."""
-    return int(min(time_s / cell.edge_s_per_sample, 4 * history.edge_held))

@@ -8,9 +8,11 @@ from pydantic import Field
 from ...common._cost.cell import Cell
 from ...common._cost.terms import EdgeTerms, Terms
 from .._planning.offload_window import fill_window
-from ._base import History, Policy, edge_capacity
+from ._base import History, Policy
 
 __all__ = ["Central"]
+
+_MOST_PASSES = 4  # of the edge over its samples in a round
 
 _log = logging.getLogger(__name__)
 
@@ -33,7 +35,7 @@ class Central(Policy):
         # However fast the edge is, a round has time for a sample from each device.
         round_s = max(round_s, 1.001 * float(cell.sample_airtime_s.sum()))
         delta, offload_share = fill_window(cell, round_s, 0.999 * cell.budget_j)
-        edge = EdgeTerms(min(edge_capacity(cell, history, round_s), self.samples))
+        edge = EdgeTerms(min(self.samples, _MOST_PASSES * history.edge_held))
         return Terms(offload_share, 0.0, deadline_s=round_s, least_delta=delta, edge=edge)
 
     def edge_rate(self, done: float, round_: int) -> float:

@@ -39,7 +39,7 @@ def test_a_window_is_filled_within_every_limit(seed):
     "line",
     [
         "method=hybrid offload.max_exposure=0.2 channel=rayleigh",
-        "method=hybrid train.steps=null train.epochs=2 train.batch_size=64",
+        "method=hybrid train.steps=null train.epochs=2 train.batch_size=64 offload.max_exposure=0.3",
         "method=hybrid cell.budget_j=0.3 selection=random selection.count=3",
         "method=central policy.samples=300",
     ],
@@ -93,6 +93,16 @@ def test_the_edges_change_is_added_with_a_weight_that_fades(mecfl, monkeypatch):
     assert weights[-1] == pytest.approx(0.1**0.5)
     expected = first.model["bias"] + 4 + 10 * sum(weights)
     torch.testing.assert_close(run.model["bias"], expected)
+
+
+def test_a_very_fast_edge_with_few_samples_does_less_and_less(mecfl):
+    run = mecfl(f"plan {SMALL} method=hybrid edge.cpu_hz=1e15 rounds=40")
+    processed = np.arange(1, 40) * 5 * 16
+    held, trained = (
+        np.array([r[k] for r in run.rounds[1:]]) for k in ("edge_samples", "edge_processed")
+    )
+    assert trained == pytest.approx(2 * held * np.minimum(held / processed, 1), abs=1)
+    assert trained[-1] < 10
 
 
 def test_under_central_no_model_travels_and_a_device_with_nothing_new_makes_no_call(
