@@ -39,7 +39,7 @@ def test_a_window_is_filled_within_every_limit(seed):
     "line",
     [
         "method=hybrid offload.max_exposure=0.2 channel=rayleigh",
-        "method=hybrid train.steps=null train.epochs=2 train.batch_size=64 offload.max_exposure=0.3",
+        "method=hybrid train.steps=null train.epochs=2 offload.max_exposure=0.3",
         "method=hybrid cell.budget_j=0.3 selection=random selection.count=3",
         "method=central policy.samples=300",
     ],
