@@ -43,12 +43,15 @@ Seeds = list[dict[str, float]]  # a method's rows of results.csv
 
 
 def compare(name: str, methods: list[str], settings: dict[str, object]) -> dict[str, Seeds]:
-    folder = out / "-".join(f"{name} {methods[0]}".replace(",", "").replace("%", "").split())
-    given = {"compare.methods": methods, "compare.trials": TRIALS, "out": folder}
-    if not (folder / "results.csv").exists():
-        mecfl.compare({"experiment": "benchmark"} | settings | given)
-    results = mecfl.load(folder).results
-    return {method: [one for one in results if one["method"] == method] for method in methods}
+    """Each method has a folder of its own, so delete only that one after a change to it."""
+    results = {}
+    for method in methods:
+        folder = out / "-".join(name.replace(",", "").replace("%", "").split()) / method
+        given = {"compare.methods": [method], "compare.trials": TRIALS, "out": folder}
+        if not (folder / "results.csv").exists():
+            mecfl.compare({"experiment": "benchmark"} | settings | given)
+        results[method] = mecfl.load(folder).results
+    return results
 
 
 def with_edge(task: str, ghz: float, cap: float, methods: list[str]) -> dict[str, Seeds]:
