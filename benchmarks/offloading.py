@@ -5,6 +5,7 @@ Then it prints the tables of docs/results.md, and draws their pictures into OUT.
 """
 
 import json
+import math
 import sys
 from pathlib import Path
 from statistics import geometric_mean, mean, stdev
@@ -37,19 +38,24 @@ LEADING = ["fedadam_quantized", "hybrid", "fedadam", "central"]
 TRAILING = ["fedavg", "optimal"]
 OTHERS = ["fedprox", "fedavgm", "fedyogi", "fedcs", "oort", "paper"]
 OFFLOADING = {"hybrid", "central", "optimal", "paper"}
+STRONG_EDGE = ["central, 160 GHz edge", "hybrid, 160 GHz edge"]
 EDGES_GHZ, CAPS = (1.6, 16, 160, 1600), (0.01, 0.05, 0.25)
 
 Seeds = list[dict[str, float]]  # a method's rows of results.csv
+
+
+def folder_of(name: str, method: str) -> Path:
+    return out / "-".join(name.replace(",", "").replace("%", "").split()) / method
 
 
 def compare(name: str, methods: list[str], settings: dict[str, object]) -> dict[str, Seeds]:
     """Each method has a folder of its own, so delete only that one after a change to it."""
     results = {}
     for method in methods:
-        folder = out / "-".join(name.replace(",", "").replace("%", "").split()) / method
+        folder = folder_of(name, method)
         given = {"compare.methods": [method], "compare.trials": TRIALS, "out": folder}
         if not (folder / "results.csv").exists():
-            mecfl.compare({"experiment": "benchmark"} | settings | given)
+            mecfl.compare({"experiment": "benchmark"} | given | settings)
         results[method] = mecfl.load(folder).results
     return results
 
@@ -68,13 +74,27 @@ def calibrated() -> dict[str, Seeds]:
     return compare("calibrated", LEADING, TASKS[FIRST] | edge | {"cell.profile": profile})
 
 
+def with_baselines_settings(task: str) -> float:
+    """The gain from the edge alone: no tuning of its own, and enough seeds to see past the noise."""
+    tuned = folder_of(task, "fedadam_quantized") / "trials" / "fedadam_quantized" / "chosen.json"
+    settings = (TASKS | BY_PERSON)[task] | json.loads(tuned.read_text())
+    settings |= {"compression": "quantize", "aggregation": "adam", "compare.trials": 0}
+    settings |= {"compare.seeds": list(range(101, 113))}
+    pair = compare(f"{task} paired", ["fedadam_quantized", "hybrid"], settings)
+    return baseline_s(pair) / time_s(pair["hybrid"])
+
+
 def time_s(seeds: Seeds) -> float:
     """A method that misses the target on any seed has no time."""
     return mean(one["time_s"] if one["reached"] else float("inf") for one in seeds)
 
 
+def offloads(name: str) -> bool:
+    return name.split(",")[0] in OFFLOADING
+
+
 def baseline_s(methods: dict[str, Seeds]) -> float:
-    return min(time_s(seeds) for name, seeds in methods.items() if name not in OFFLOADING)
+    return min(time_s(seeds) for name, seeds in methods.items() if not offloads(name))
 
 
 def shown(seeds: Seeds | None) -> str:
@@ -90,30 +110,18 @@ def shown(seeds: Seeds | None) -> str:
 
 def draw_times(results: dict[str, dict[str, Seeds]]) -> None:
     figure = Figure(figsize=(9, 2.9), layout="constrained")
-    panels = figure.subplots(1, len(TASKS), sharey=True)
-    for axes, task in zip(panels, TASKS, strict=True):
-        names = [name for name in results[task] if name not in OTHERS]
-        for place, name in enumerate(names):
-            colour = (
-                "#0072b2"
-                if "hybrid" in name
-                else "#e69f00"
-                if name.split(",")[0] in OFFLOADING
-                else "#999"
-            )
-            seconds = time_s(results[task][name])
-            bars = axes.barh(place, min(seconds, 4 * baseline_s(results[task])), color=colour)
-            axes.bar_label(
-                bars, ["missed" if seconds == float("inf") else f"{seconds:.3g}"], padding=2
-            )
-        axes.set(title=task, xticks=[], yticks=range(len(names)), yticklabels=names)
-        axes.set(xlim=(0, 5.6 * baseline_s(results[task])), ylim=(len(names) - 0.5, -0.5))
+    names = [*TRAILING, "central", "fedadam", "fedadam_quantized", "hybrid", *STRONG_EDGE]
+    colours = ["#0072b2" if "hybrid" in n else "#e69f00" if offloads(n) else "#999" for n in names]
+    for axes, task in zip(figure.subplots(1, len(TASKS), sharey=True), TASKS, strict=True):
+        times_s = [time_s(results[task][name]) for name in names]
+        longest_s = max(filter(math.isfinite, times_s))
+        bars = axes.barh(names, [min(seconds, longest_s) for seconds in times_s], color=colours)
+        labels = [f"{seconds:.3g}" if math.isfinite(seconds) else "missed" for seconds in times_s]
+        axes.bar_label(bars, labels, padding=2)
+        axes.set(xticks=[], xlim=(0, 1.3 * longest_s), ylim=(len(names) - 0.5, -0.5))
         axes.spines[["top", "right", "bottom"]].set_visible(False)
-        axes.title.set_fontsize(10)
-    figure.supxlabel(
-        "Modelled seconds to the target. Grey methods expose no samples. Long bars are cut.",
-        fontsize=10,
-    )
+        axes.set_title(task, fontsize=10)
+    figure.supxlabel("Modelled seconds to the target. Grey methods expose no samples.", fontsize=10)
     figure.savefig(out / "methods.png", dpi=110)
 
 
@@ -153,9 +161,11 @@ row("Method", *results)
 for name in results[FIRST]:
     row(name, *(shown(methods.get(name)) for methods in results.values()))
 row("Gain", *results, "Geometric mean of the first four")
-for name in ("hybrid", "hybrid, 160 GHz edge", "central, 160 GHz edge"):
+for name in ("hybrid", *STRONG_EDGE):
     gains = [baselines_s[task] / time_s(of[name]) for task, of in results.items() if name in of]
     row(name, *gains, geometric_mean(gains[: len(TASKS)]))
+gains = [with_baselines_settings(task) for task in results]
+row("hybrid, with the baseline's settings", *gains, geometric_mean(gains[: len(TASKS)]))
 for name, seeds in measured.items():
     row(f"{name}, calibrated", shown(seeds))
 draw_times(results)

@@ -26,7 +26,7 @@ class Hybrid(Policy):
     reuses_samples: ClassVar[bool] = True
     needs_reuse: ClassVar[bool] = True
 
-    edge_lr: Annotated[float, Field(gt=0, le=1e6)] = 0.5  # a factor on `train.lr`
+    edge_lr: Annotated[float, Field(gt=0, le=1e6)] = 1.0  # a factor on `train.lr`
 
     def terms(self, cell: Cell, history: History) -> Terms:
         none = np.zeros(len(cell), dtype=int)
