@@ -75,7 +75,7 @@ def calibrated() -> dict[str, Seeds]:
 
 
 def with_baselines_settings(task: str) -> float:
-    """The gain from the edge alone: no tuning of its own, and enough seeds to see past the noise."""
+    """The gain from the edge alone: no tuning of its own, and enough seeds to lower the noise."""
     tuned = folder_of(task, "fedadam_quantized") / "trials" / "fedadam_quantized" / "chosen.json"
     settings = (TASKS | BY_PERSON)[task] | json.loads(tuned.read_text())
     settings |= {"compression": "quantize", "aggregation": "adam", "compare.trials": 0}
