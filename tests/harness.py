@@ -140,11 +140,11 @@ def write_flowers(path, count, seed, classes=("rose", "iris", "lily"), order=(0,
 
 
 def write_documented_files(page):
-    """The page's code blocks that start with their file's name."""
+    """The page's code blocks that start with their file's name, as a reader would copy them."""
     blocks = re.findall(
-        r"```\w+\n# (\S+\.(?:py|yaml))\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL
+        r"```\w+\n(# (\S+\.(?:py|yaml))\n.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL
     )
-    for name, text in blocks:
+    for text, name in blocks:
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
 

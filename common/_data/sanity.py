@@ -56,7 +56,9 @@ def note_suspicious(columns: Sequence[str], *parts: Dataset) -> None:
         if names:
             _log.warning("these labels count as classes, but %s: %s", reason, some(names))
     if ids := [name for name in columns if _is_id(name)]:
-        _log.warning("%s is used as a feature; data.ignore=[NAME] leaves a column out", some(ids))
+        _log.warning(
+            "%s looks like an id, but is a feature unless data.ignore=[NAME] names it", some(ids)
+        )
 
 
 def _is_id(name: str) -> bool:

@@ -6,9 +6,12 @@ defaults:
   - override /compression: none
   - override /aggregation: mean
 
+stop:
+  epsilon: null  # one short round with little change does not mean that learning is over
 offload:
   max_exposure: 0.25
 train:
+  loss: cross_entropy
   steps: null
   batch_size: 16
   lr: 1.2

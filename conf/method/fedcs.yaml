@@ -6,9 +6,12 @@ defaults:
   - override /compression: none
   - override /aggregation: mean
 
+stop:
+  epsilon: null  # one short round with little change does not mean that learning is over
 offload:
   max_exposure: 0  # so `optimal` gives the best allocation with no offloading
 train:
+  loss: cross_entropy
   steps: 8
   batch_size: 8
   lr: 2.1

@@ -6,9 +6,12 @@ defaults:
   - override /compression: none
   - override /aggregation: yogi
 
+stop:
+  epsilon: null  # one short round with little change does not mean that learning is over
 offload:
   max_exposure: 0  # so `optimal` gives the best allocation with no offloading
 train:
+  loss: cross_entropy
   steps: 4
   batch_size: 8
   lr: 0.7

@@ -6,9 +6,12 @@ defaults:
   - override /compression: quantize
   - override /aggregation: adam
 
+stop:
+  epsilon: null  # one short round with little change does not mean that learning is over
 offload:
   max_exposure: 0.05
 train:
+  loss: cross_entropy
   steps: 2
   batch_size: 8
   lr: 0.5

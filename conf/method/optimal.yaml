@@ -7,6 +7,7 @@ defaults:
   - override /aggregation: mean
 
 train:
+  loss: cross_entropy
   steps: null
   lr: 1.3
 aggregation:

@@ -16,10 +16,11 @@ from .run_folder import BEFORE_ROUND_1, LOG, write_config
 _LOCK = ".lock"
 
 
-def new_folder(out: Path | None) -> Path:
+def new_folder(out: Path | None, *, is_for_one_run: bool = False) -> Path:
     """Reserve `out`, or a new folder under runs/, so that no other run can take it."""
     if out and not _reserve(out):
-        or_resume = f", or continue it with resume={out}" if (out / "config.yaml").exists() else ""
+        can_resume = is_for_one_run and (out / "config.yaml").exists()
+        or_resume = f", or continue it with resume={out}" if can_resume else ""
         raise InputError(f"out={out} is not empty; name a new folder{or_resume}")
     stem = Path("runs").absolute() / datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
     names = (stem if n == 1 else Path(f"{stem}_{n}") for n in count(1))
@@ -29,7 +30,7 @@ def new_folder(out: Path | None) -> Path:
 @contextmanager
 def locked_folder(config: Config) -> Iterator[Path]:
     """Lock the run's folder during the block. A new folder is removed if the input is wrong."""
-    path = config.resume or new_folder(config.out)
+    path = config.resume or new_folder(config.out, is_for_one_run=True)
     try:
         with FileLock(path / _LOCK, timeout=0):
             if not config.resume:

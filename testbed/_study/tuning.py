@@ -149,9 +149,8 @@ class Contender:
     def _told(self, best: Score) -> str:
         if best.missed:
             return f"none on target yet; the best ended at {1 - best.value:.1%}"
-        return (
-            f"the best takes {best.value:.4g} {'s' if self._settings.objective == 'time' else 'J'}"
-        )
+        unit = "s" if self._settings.objective == "time" else "J"
+        return f"the best takes {best.value:.4g} {unit} on held-out samples"
 
 
 def _as_they_end(running: Mapping[Key, Future[Ended] | None]) -> Iterator[tuple[Key, Ended]]:

@@ -137,7 +137,8 @@ def test_a_signal_leaves_a_valid_folder_that_only_one_run_can_use(mecfl, spawn, 
     process = spawn("run rounds=100000 stop.epsilon=null cell.devices=2 out=long")
     process.says("accuracy", times=2)
     assert "in use by a run" in mecfl("run resume=long", status=2).err
-    assert "is not empty" in mecfl("run out=long", status=2).err
+    assert "continue it with resume=" in mecfl("run out=long", status=2).err
+    assert mecfl("compare out=long", status=2).err.endswith("is not empty; name a new folder\n")
     process.send_signal(number)
     assert f"To go on: mecfl run resume={Path.cwd() / 'long'}" in process.ends(130)
     run = Result(Path("long"))
