@@ -199,7 +199,7 @@ def test_a_run_says_what_it_makes_of_the_users_data(mecfl):
         "two samples: 'Total'",
         "case: 'Rose', 'rose'",
         "label: '?'",
-        "'Plant ID' is used",
+        "'Plant ID' looks like an id",
     ):
         assert note in notes
     write_flowers("a.csv", 100, seed=0, classes=["rose"])

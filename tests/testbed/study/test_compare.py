@@ -96,7 +96,7 @@ def test_a_users_method_takes_part_and_a_trial_that_diverges_is_only_lost(mecfl)
     assert json.loads(Path("a/trials/wild/0.json").read_text())["score"]["missed"]
     assert json.loads(Path("a/trials/wild/chosen.json").read_text()) == {"train.lr": 0.3}
     assert "train.steps" not in Path("a/trials/mine/chosen.json").read_text()
-    assert " J\n" in run.out
+    assert " J on held-out samples\n" in run.out
 
 
 def test_a_seed_too_slow_for_a_tuned_deadline_is_a_miss(mecfl):
