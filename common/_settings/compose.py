@@ -26,7 +26,7 @@ from .clashes import user_file_wins
 from .keys import CONF, GROUPS, unknown_key
 
 MAX_SWEEP = 10_000
-_COMMENTS_ABOVE_PACKAGE = re.compile(r"\A(\s*#.*\n)+?(?=\s*#\s*@package\s)")
+_ABOVE_PACKAGE = re.compile(r"\A(\s*(#|---).*\n)+?(?=\s*#\s*@package\s)")
 _TEXT_KEY = re.compile(
     r"(.*[._])?(out|resume|path|root|file|label|join|profile|name|host|column|sheet|init_from|dir)"
 )
@@ -186,8 +186,10 @@ class _UserFolder(FileConfigSource):
         except (yaml.YAMLError, AssertionError) as error:
             problem = str(error).replace('in "<unicode string>", ', "at ") or "it has no keys"
             raise InputError(f"{path} is not valid YAML: {' '.join(problem.split())}") from None
-        # Hydra overlooks `# @package` if another comment stands above it.
-        header = self._get_header_dict(_COMMENTS_ABOVE_PACKAGE.sub("", text))
+        # Hydra overlooks `# @package` if a comment or `---` stands above it.
+        header = self._get_header_dict(_ABOVE_PACKAGE.sub("", text))
+        if config_path.startswith("method/"):  # it has no section of its own to go into
+            header["package"] = header["package"] or "_global_"
         return ConfigResult(self.provider, self.full_path(), config, header)
 
 
