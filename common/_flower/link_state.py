@@ -26,6 +26,7 @@ class LinkState(InMemoryLinkState):
         self.most_objects: dict[str, int] = {}  # in the reply to each open message
         self.whole_replies: dict[str, dict[str, bytes]] = {}  # their objects, by question
         self._heard: dict[int, float] = {}
+        self._outdated: set[str] = set()  # open messages whose node has restarted since
 
     def admit_only(self, invited: dict[bytes, str]) -> None:
         with self.lock:
@@ -38,15 +39,16 @@ class LinkState(InMemoryLinkState):
 
     def has_mail(self, node_id: int) -> bool:
         with self.lock:
-            stored = (message.metadata for message in self.message_ins_store.values())
-            return any(m.dst_node_id == node_id and not m.delivered_at for m in stored)
+            return any(not message.metadata.delivered_at for message in self._mail(node_id))
 
     def unanswered(self, node_id: int) -> Message | None:
         """The oldest open message. A resident node that asks again has not received it."""
         with self.lock:
             answered = self.whole_replies.keys() | self.message_ins_id_to_message_res_id.keys()
-            own = (m for m in self.message_ins_store.values() if m.metadata.dst_node_id == node_id)
-            return next((m for m in own if m.metadata.message_id not in answered), None)
+            closed = answered | self._outdated
+            return next(
+                (m for m in self._mail(node_id) if m.metadata.message_id not in closed), None
+            )
 
     def store_whole_reply(self, node_id: int, question_id: str, objects: dict[str, bytes]) -> None:
         """Only the node that was asked may answer. A reply with too many objects is kept empty."""
@@ -71,6 +73,8 @@ class LinkState(InMemoryLinkState):
             if time.perf_counter() - self._heard.get(node_id, 0) > _TAKEOVER_AFTER_S:
                 self.deactivate_node(node_id)
             activated = super().activate_node(node_id, heartbeat_interval)
+            if activated:
+                self._outdated.update(m.metadata.message_id for m in self._mail(node_id))
             return activated and self.acknowledge_node_heartbeat(node_id, heartbeat_interval)
 
     def acknowledge_node_heartbeat(self, node_id: int, heartbeat_interval: float) -> bool:
@@ -99,9 +103,13 @@ class LinkState(InMemoryLinkState):
         with self.lock:
             self.most_objects.pop(message_id, None)
             self.whole_replies.pop(message_id, None)
+            self._outdated.discard(message_id)
             reply_id = self.message_ins_id_to_message_res_id.get(message_id, "")
             self.delete_messages({message_id})
         if session_id := self._object_push_session_by_root.get(reply_id):
             self._cleanup_push_session(session_id, cleanup_messages=False)
         self.object_store.delete(message_id)
         self.object_store.delete(reply_id)
+
+    def _mail(self, node_id: int) -> list[Message]:
+        return [m for m in self.message_ins_store.values() if m.metadata.dst_node_id == node_id]
