@@ -7,7 +7,7 @@ from typing import Any
 from ..common._errors import InputError
 from ..common._settings.compose import validate
 from ..common._settings.schema import Config
-from ..server._records.run_folder import read_config
+from ..server._records.config_file import read_config
 from ..server._records.summary import FORMAT, read_summary
 from ..server._setup import Setup
 

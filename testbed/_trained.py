@@ -9,7 +9,7 @@ from ..common._learning.model_card import ModelCard
 from ..common._learning.training import Learner
 from ..common._settings.learning import TrainConfig
 from ..server._inputs import run_state_dict
-from ..server._records.run_folder import read_config
+from ..server._records.config_file import read_config
 
 _UNUSED = TrainConfig(lr=1, batch_size=32, epochs=1, loss="cross_entropy")
 

@@ -11,7 +11,8 @@ from filelock import FileLock, Timeout
 from ...common._errors import InputError
 from ...common._settings.schema import Config
 from . import checkpoint
-from .run_folder import BEFORE_ROUND_1, LOG, write_config
+from .config_file import write_config
+from .run_folder import BEFORE_ROUND_1, LOG
 
 _LOCK = ".lock"
 

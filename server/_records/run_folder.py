@@ -17,7 +17,6 @@ from pathlib import Path
 from types import TracebackType
 from typing import Any, NoReturn, Self
 
-import yaml
 from filelock import FileLock
 
 from ... import __version__
@@ -26,10 +25,10 @@ from ...common._errors import InputError, RunError
 from ...common._files import remove_drafts, write_atomically
 from ...common._flower import version as flower
 from ...common._learning import model_card
-from ...common._settings.compose import validate
 from ...common._settings.schema import Config
 from . import checkpoint, member_table, score_table
 from .assumptions import assumptions
+from .config_file import write_config
 from .rows import DeviceRecord, RoundRecord, csv_text, read_records
 from .summary import Totals, write_summary
 
@@ -45,24 +44,6 @@ _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by
 _SAVING_SHARE, _EXPORTING_SHARE = 0.03, 0.002
 
 _log = logging.getLogger(__name__)
-
-
-def write_config(path: Path, config: Config) -> None:
-    settings = config.model_dump(mode="json") | {"out": None, "resume": None}  # as for a rerun
-    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
-    write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
-
-
-def read_config(path: Path) -> Config:
-    """A setting that is newer than the run gets its default."""
-    try:
-        text = (path / "config.yaml").read_text(encoding="utf-8")
-        saved = dict(yaml.safe_load(text.replace("\\${", "${")))
-    except (OSError, ValueError, TypeError, yaml.YAMLError):
-        raise InputError(
-            f"{path} is not a run folder: its config.yaml is missing or damaged"
-        ) from None
-    return validate(Config, saved, f"{path / 'config.yaml'}: ")
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,28 @@
+"""Writes and reads a run's config.yaml."""
+
+from pathlib import Path
+
+import yaml
+
+from ...common._errors import InputError
+from ...common._files import write_atomically
+from ...common._settings.compose import validate
+from ...common._settings.schema import Config
+
+
+def write_config(path: Path, config: Config) -> None:
+    settings = config.model_dump(mode="json") | {"out": None, "resume": None}  # as for a rerun
+    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
+
+
+def read_config(path: Path) -> Config:
+    """A setting that is newer than the run gets its default."""
+    try:
+        text = (path / "config.yaml").read_text(encoding="utf-8")
+        saved = dict(yaml.safe_load(text.replace("\\${", "${")))
+    except (OSError, ValueError, TypeError, yaml.YAMLError):
+        raise InputError(
+            f"{path} is not a run folder: its config.yaml is missing or damaged"
+        ) from None
+    return validate(Config, saved, f"{path / 'config.yaml'}: ")
