@@ -1,12 +1,19 @@
 """Where mecfl keeps its own files, and how it replaces one safely."""
 
+import errno
 import os
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import platformdirs
+from filelock import FileLock
 
+from ._errors import InputError
+
+DRAFT = ".mecfl-draft"  # ends the name of whatever is half written, and of nothing of a user's
 _RETRY_AFTER_S = (0.01, 0.05, 0.2, 0.5, 1, 2)
 
 
@@ -27,7 +34,7 @@ def _home() -> Path | None:
 
 def write_atomically(path: Path, content: bytes, *, private: bool = False) -> None:
     """Leave either the old file or the whole new one, whenever the process dies."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
+    draft = path.with_name(f".{path.name}.{os.getpid()}{DRAFT}")
     mode = 0o600 if private else 0o666
     draft.unlink(missing_ok=True)
     try:
@@ -52,5 +59,69 @@ def replace(draft: Path, path: Path) -> None:
 
 def remove_drafts(folder: Path) -> None:
     """Those that `write_atomically` left when its process was killed."""
-    for draft in folder.glob(".*.*.[0-9]*"):
+    for draft in folder.glob(f".*.[0-9]*{DRAFT}"):
         draft.unlink()
+
+
+def sync_folder(folder: Path) -> None:
+    """Only then does a new name in it outlast a power cut. Windows cannot open a folder."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some file systems cannot
+                raise
+        finally:
+            os.close(descriptor)
+
+
+@dataclass(frozen=True)
+class Record:
+    """A file that a cap rests on, so that losing it must never mean counting from nothing.
+
+    A witness beside it tells a record that was removed from one that was never written.
+    """
+
+    path: Path
+    what: str  # names it in messages, as in "the privacy record"
+
+    @contextmanager
+    def locked(self) -> Iterator[bytes | None]:
+        """Gives its content, or None if it never had any. No other process gets in meanwhile."""
+        try:
+            self.path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            with FileLock(self.path.with_suffix(".lock")):
+                if self.path.exists():
+                    self._leave_witness()  # an earlier release left none
+                    yield self.path.read_bytes()
+                elif self._witness.exists():
+                    raise self.refusal("is gone")
+                else:
+                    yield None
+        except OSError as error:
+            raise InputError(f"cannot keep {self.what}, so nothing is sent: {error}") from None
+
+    def write(self, content: bytes) -> None:
+        """Call it while `locked`. The content then outlasts a power cut."""
+        write_atomically(self.path, content, private=True)
+        sync_folder(self.path.parent)
+        self._leave_witness()
+
+    def refusal(self, fault: str = "is damaged or of a newer mecfl") -> InputError:
+        return InputError(
+            f"{self.what} {self.path} {fault}. Restore it. To count from nothing again instead, "
+            f"delete both it and {self._witness.name} beside it"
+        )
+
+    @property
+    def _witness(self) -> Path:
+        return self.path.with_suffix(".witness")
+
+    def _leave_witness(self) -> None:
+        if not self._witness.exists():
+            note = f"mecfl keeps {self.path.name} here, and notices by this file if it is lost.\n"
+            write_atomically(self._witness, note.encode(), private=True)
+            for folder in self.path.parents[:3]:  # they may be as new as the record
+                with suppress(PermissionError):
+                    sync_folder(folder)

@@ -3,23 +3,24 @@
 Both kinds have `edit`, which gives a mask of those samples, and saves it when its block ends.
 """
 
+import struct
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 from flwr.app import ConfigRecord
 
 from ...common._array import Array
 from ...common._data.dataset import Dataset
-from ...common._errors import InputError
-from ...common._files import write_atomically
+from ...common._files import Record
 from .fingerprints import fingerprints
 
-_HEADER = b"mecfl exposure 2\n"  # then little-endian 64-bit fingerprints
-# Format 1 has fingerprints that leave a row's label out. They stay valid, and are all kept.
-_READABLE = (b"mecfl exposure 1\n", _HEADER)
+_HEADER = b"mecfl exposure 3\n"  # then the seal, and little-endian 64-bit fingerprints
+_SEAL = struct.Struct("<QI")  # their count and their CRC-32
+# These have no seal. Format 1's fingerprints leave a row's label out, and stay valid.
+_EARLIER = (b"mecfl exposure 1\n", b"mecfl exposure 2\n")
 
 
 class RunRecord:
@@ -42,7 +43,7 @@ class DiskRecord:
     """A real device's record. It knows samples by content, so rows may be added or reordered."""
 
     def __init__(self, path: Path, data: Dataset) -> None:
-        self._path = path
+        self._record = Record(path, "the exposure record")
         self._fingerprints = fingerprints(data)
 
     @property
@@ -52,25 +53,27 @@ class DiskRecord:
 
     @contextmanager
     def edit(self) -> Iterator[Array]:
-        try:
-            self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-            with FileLock(self._path.with_suffix(".lock")):
-                known, hashes = self._read(), self._fingerprints.hashes
-                before = np.asarray(np.isin(hashes, known).any(0))
-                yield (exposed := before.copy())
-                if len(added := np.unique(hashes[self._fingerprints.is_own & exposed & ~before])):
-                    content = _HEADER + known.tobytes() + added.tobytes()
-                    write_atomically(self._path, content, private=True)
-        except OSError as error:
-            raise InputError(
-                f"cannot keep the exposure record, so nothing is sent: {error}"
-            ) from None
+        with self._record.locked() as content:
+            known, hashes = self._entries(content), self._fingerprints.hashes
+            before = np.asarray(np.isin(hashes, np.frombuffer(known, "<u8")).any(0))
+            yield (exposed := before.copy())
+            added = np.unique(hashes[self._fingerprints.is_own & exposed & ~before])
+            if len(added) or (content and content.startswith(_EARLIER)):
+                self._record.write(_sealed(known + added.tobytes()))
 
-    def _read(self) -> Array:
-        content = self._path.read_bytes() if self._path.exists() else _HEADER
-        if not content.startswith(_READABLE) or (len(content) - len(_HEADER)) % 8:
-            raise InputError(
-                f"the exposure record {self._path} is damaged or of a newer mecfl. Restore it, or "
-                "delete it to count from nothing again"
-            )
-        return np.frombuffer(content, "<u8", offset=len(_HEADER))
+    def _entries(self, content: bytes | None) -> bytes:
+        if content is None:
+            return b""
+        if content.startswith(_EARLIER):
+            entries = content[len(_HEADER) :]
+            is_whole = len(entries) > 0 and len(entries) % 8 == 0  # none was ever written empty
+        else:
+            entries = content[len(_HEADER) + _SEAL.size :]
+            is_whole = content == _sealed(entries)
+        if not is_whole:
+            raise self._record.refusal()
+        return entries
+
+
+def _sealed(entries: bytes) -> bytes:
+    return _HEADER + _SEAL.pack(len(entries) // 8, zlib.crc32(entries)) + entries

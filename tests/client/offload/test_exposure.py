@@ -180,6 +180,6 @@ def test_a_logs_equal_rows_are_told_apart_and_format_1_is_kept_whole():
     write_first_release_record(np.float32([1]))
     before = Path("record").read_bytes().partition(b"\n")[2]
     assert has_left("a.csv", mark=[3]) == [1, 3]
-    assert Path("record").read_bytes().startswith(b"mecfl exposure 2\n" + before)
+    assert before in Path("record").read_bytes()
     Path("a.csv").write_text("label,a\nx,1\nx,2\ny,1\ny,1\ny,1\n")
     assert has_left("a.csv", label="label") == [0, 3]
