@@ -1,0 +1,5 @@
+label: state
+classes: [shut, open]
+columns:
+  heat: [5, 35]
+  bed: [front, back]
