@@ -53,16 +53,16 @@ services:
 
   laptop-1:
     <<: *device
-    volumes: ["laptop-1:/invite:ro", "./devices/laptop-1:/out"]
+    volumes: ["laptop-1:/invite:ro", "./devices/laptop-1:/out", "laptop-1-state:/state"]
   pi4-1:
     <<: *device
-    volumes: ["pi4-1:/invite:ro", "./devices/pi4-1:/out"]
+    volumes: ["pi4-1:/invite:ro", "./devices/pi4-1:/out", "pi4-1-state:/state"]
   pi4-2:
     <<: *device
-    volumes: ["pi4-2:/invite:ro", "./devices/pi4-2:/out"]
+    volumes: ["pi4-2:/invite:ro", "./devices/pi4-2:/out", "pi4-2-state:/state"]
   pi5-1:
     <<: *device
-    volumes: ["pi5-1:/invite:ro", "./devices/pi5-1:/out"]
+    volumes: ["pi5-1:/invite:ro", "./devices/pi5-1:/out", "pi5-1-state:/state"]
 
 volumes:
   keys:
@@ -70,3 +70,8 @@ volumes:
   pi4-1:
   pi4-2:
   pi5-1:
+  # Each device's records of exposure and privacy, which must outlast its container.
+  laptop-1-state:
+  pi4-1-state:
+  pi4-2-state:
+  pi5-1-state:

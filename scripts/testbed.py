@@ -57,8 +57,9 @@ def named_devices(kinds: list[str], files: list[Path]) -> dict[str, Path | None]
 
 
 def device_service(name: str, file: Path | None) -> dict[str, Any]:
-    """It mounts its own key, its own folder and its own data, and nothing else."""
-    command, volumes = COMMAND, list[Any]([f"{name}:/invite:ro", f"./devices/{name}:/out"])
+    """It mounts its own key, folder, records and data, and nothing else."""
+    command = COMMAND
+    volumes: list[Any] = [f"{name}:/invite:ro", f"./devices/{name}:/out", f"{name}-state:/state"]
     if file:
         inside = "/data/" + re.sub(r"[^A-Za-z0-9._-]", "_", file.name)
         source = str(file).replace("$", "$$")
@@ -81,7 +82,8 @@ def override(devices: dict[str, Path | None]) -> dict[str, Any]:
     services["setup"] = {"environment": names, "volumes": [f"{n}:/invite/{n}" for n in devices]}
     own_data = {"MECFL_OWN_DATA": "1"} if any(devices.values()) else {}
     services["server"] = {"environment": names | own_data}
-    return {"services": services, "volumes": {name: {} for name in devices}}
+    volumes = [*devices, *(f"{name}-state" for name in devices)]
+    return {"services": services, "volumes": {volume: {} for volume in volumes}}
 
 
 def main() -> None:

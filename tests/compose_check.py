@@ -1,6 +1,7 @@
 """`make test-testbed`: runs the Compose testbed on any Docker engine, and checks it.
 
-It runs the default devices twice, and then eight that have their own files.
+It runs the default devices four times, with new containers for the last, and then eight devices
+that have their own files.
 """
 
 import csv
@@ -70,6 +71,24 @@ def check_isolation(name, data):
     assert seen == ["/invite/device.join", "name", "=", f'"{name}"', *data], seen
 
 
+def check_records_outlast_down(names):
+    """New containers go on from what the earlier ones had exposed, and had spent of privacy."""
+
+    def receipts():
+        return [table(HERE / "devices" / name / "receipts.csv")[-1] for name in names]
+
+    before = receipts()
+    compose("down")
+    shutil.rmtree(HERE / "devices")  # so that only /state can remember
+    summary = check_up("again", names, "method=dp_fedavg rounds=2")
+    assert summary["earlier_exposure"] > 0, summary
+    for old, new in zip(before, receipts(), strict=True):
+        assert float(new["exposure"]) == float(old["exposure"]) > 0, (old, new)
+        spent = max(float(old["total_epsilon"]), float(new["epsilon"]))
+        assert float(new["total_epsilon"]) > spent > 0, (old, new)
+    print("The devices' records outlast `docker compose down`.")
+
+
 def eight_with_files():
     sys.path.append(str(ROOT / "examples/forecast"))
     from make_logs import write_log
@@ -88,7 +107,9 @@ try:
     default = ["laptop-1", "pi4-1", "pi4-2", "pi5-1"]
     assert check_up("default", default)["accuracy"] > 0.85
     assert check_up("paper", default, "policy=paper rounds=4")["accuracy"] > 0.8
+    check_up("private", default, "method=dp_fedavg rounds=2")
     check_isolation("pi4-1", [])
+    check_records_outlast_down(default)
     compose("down")
 
     forecast = "data.label=inside data.window=6 data.stride=1 data.horizon=6 rounds=30"

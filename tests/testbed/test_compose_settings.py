@@ -29,8 +29,9 @@ def test_each_device_mounts_only_what_is_its_own_and_odd_names_stay_text(choose)
     assert services["server"]["environment"]["MECFL_DEVICES"] == "pi4-1 pi4-2 pi5-1"
     assert services["laptop-1"] == {"profiles": ["unused"]}
     for device, name in zip(["pi5-1", "pi4-1", "pi4-2"], sorted(names), strict=True):
-        key, out, data = services[device]["volumes"]
+        key, out, state, data = services[device]["volumes"]
         assert (key, out) == (f"{device}:/invite:ro", f"./devices/{device}:/out")
+        assert state == f"{device}-state:/state"
         assert data["source"] == str((folder / name).absolute()).replace("$", "$$")
         assert f"data.path={data['target']}" in services[device]["command"].split()
     choose("")
@@ -42,7 +43,8 @@ def test_the_default_devices_are_defined_as_the_script_would(choose):
     written, default = (
         yaml.safe_load(path.read_text()) for path in (Path("a.yml"), ROOT / "docker-compose.yml")
     )
-    for name in written["volumes"]:
+    assert {*written["volumes"], "keys"} == set(default["volumes"])
+    for name in set(default["services"]) - {"setup", "server"}:
         assert written["services"][name] == default["services"][name]
     assert (
         written["services"]["setup"]["environment"] == default["services"]["setup"]["environment"]
