@@ -2,12 +2,15 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: run test lint browser test-oldest test-testbed proto docs
+.PHONY: run check test lint bytecode browser test-oldest test-testbed proto docs
 
 run: .venv/.base  ## the demo; ARGS="policy=optimal" passes settings
 	@$(BIN)/mecfl run $(ARGS)
 
-test: lint browser
+check: lint bytecode  ## the linters and the quick tests
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+test: lint bytecode browser
 	$(BIN)/pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/.dev
@@ -15,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	mkdir -p .venv/src && ln -sfn ../.. .venv/src/mecfl  # mypy needs a folder of the package's name
 	cd .venv/src && ../bin/mypy --config-file mecfl/pyproject.toml $(patsubst %,-p mecfl.%,common client server testbed)
+
+bytecode: .venv/.dev  # or, where Python may not write it, each process of a test compiles mecfl anew
+	$(BIN)/python -m compileall -q client common server testbed
 
 browser:  # the report is tested in a real one
 	@command -v chromedriver >/dev/null || { command -v apt-get >/dev/null \

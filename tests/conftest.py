@@ -1,15 +1,44 @@
+import gc
 import os
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # before any test imports ONNX Runtime
+# With a test on every core, the threads of NumPy and SciPy only wait for each other.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 pytest.register_assert_rewrite("harness")
 
-from harness import Process, Result, free_ports  # noqa: E402
+from forks import Parent  # noqa: E402
+from harness import ForkedProcess, Process, Result, free_ports  # noqa: E402
+from hydra_cache import keep_built_in_settings  # noqa: E402
 
 from mecfl.testbed._cli import main  # noqa: E402
+
+
+def pytest_collection_modifyitems(items):
+    """Marks the tests that start processes, and all but the first case of one that runs commands.
+
+    It also marks all but the first two seeds of any test.
+    """
+    cases = Counter()
+    for item in items:
+        cases[test := item.nodeid.partition("[")[0]] += 1
+        starts_processes = "spawn" in item.fixturenames or "browser" in item.fixturenames
+        repeats_commands = "mecfl" in item.fixturenames and cases[test] > 1
+        repeats_seeds = "seed" in item.fixturenames and cases[test] > 2
+        if starts_processes or repeats_commands or repeats_seeds:
+            item.add_marker("slow")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_costs():
+    gc.set_threshold(100_000)  # as the installed command does
+    with pytest.MonkeyPatch.context() as patch:
+        keep_built_in_settings(patch)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -45,13 +74,28 @@ def mecfl(tmp_path, capsys):
     return call
 
 
+@pytest.fixture(scope="session")
+def fork_parent():
+    yield (parent := Parent())
+    parent.close()
+
+
 @pytest.fixture
-def spawn(tmp_path):
-    """Starts a real process, and kills it at the end of the test."""
+def spawn(tmp_path, request):
+    """Starts a real process, and kills it at the end of the test.
+
+    With `forked`, a `mecfl` command saves the seconds of its imports. One that needs options of
+    `Popen`, or variables that Python reads at its start, gets a new interpreter anyway.
+    """
     started = []
 
-    def start(line, *more, **options):
-        started.append(Process([*line.split(), *map(str, more)], tmp_path, **options))
+    def start(line, *more, forked=False, env=None, **options):
+        args = [*line.split(), *map(str, more)]
+        if forked and not options and not any(key.startswith("PYTHON") for key in env or {}):
+            parent = request.getfixturevalue("fork_parent")
+            started.append(ForkedProcess(parent, args, tmp_path, env))
+        else:
+            started.append(Process(args, tmp_path, env=env, **options))
         return started[-1]
 
     yield start
@@ -79,13 +123,14 @@ def net(mecfl, spawn):
                 f"server {ports} {line} report=false",
                 *more,
                 *["out=served"] * ("resume=" not in line),
+                forked=True,
             )
 
         def device(self, name, line="once=true", **options):
             if not Path(f"{name}.join").exists():
                 self.invite(name)
             env = {"MECFL_HOME": str(Path(f"home-{name}").absolute())} | options.pop("env", {})
-            return spawn(f"device join={name}.join {line}", env=env, **options)
+            return spawn(f"device join={name}.join {line}", forked=True, env=env, **options)
 
     return Network()
 

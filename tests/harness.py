@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 import torch
+from forks import Fork
 
 from mecfl.common._cost.cell import Cell
 from mecfl.common._cost.charge import charge
@@ -97,13 +98,8 @@ def free_ports(count):
     return ports
 
 
-class Process(subprocess.Popen):
-    def __init__(self, args, folder, program="mecfl", env=None, **options):
-        handle, name = tempfile.mkstemp(".log", dir=folder)
-        self.log = Path(name)
-        env = os.environ | {"PATH": SCRIPTS + os.pathsep + os.environ["PATH"]} | (env or {})
-        super().__init__([program, *args], stdout=handle, stderr=handle, env=env, **options)
-        os.close(handle)
+class Logged:
+    """A process whose output goes to the file `log`."""
 
     @property
     def output(self):
@@ -121,6 +117,30 @@ class Process(subprocess.Popen):
         assert self.returncode == status, self.output
         assert "Traceback" not in self.output, self.output
         return self.output
+
+
+class Process(Logged, subprocess.Popen):
+    def __init__(self, args, folder, program="mecfl", env=None, **options):
+        self.log = new_log(folder)
+        with self.log.open("wb") as log:
+            env = environment(env)
+            super().__init__([program, *args], stdout=log, stderr=log, env=env, **options)
+
+
+class ForkedProcess(Logged, Fork):
+    def __init__(self, parent, args, folder, env=None):
+        self.log = new_log(folder)
+        super().__init__(parent, args, environment(env), self.log)
+
+
+def new_log(folder):
+    handle, name = tempfile.mkstemp(".log", dir=folder)
+    os.close(handle)
+    return Path(name)
+
+
+def environment(own):
+    return os.environ | {"PATH": SCRIPTS + os.pathsep + os.environ["PATH"]} | (own or {})
 
 
 def make_cell(devices, **given):

@@ -33,6 +33,7 @@ def test_stored_runs_open_and_resume(mecfl, version):
     assert [row["round"] for row in mecfl("run resume=run rounds=4").rounds] == [1, 2, 3, 4]
 
 
+@pytest.mark.slow
 def test_a_stored_comparison_opens_reports_and_resumes(mecfl):
     """Its models, checkpoints, figures and page are left out, since nothing reads them."""
     folder = Path(shutil.copytree(ROOT / "tests/formats/1/comparison", "comparison"))
@@ -92,6 +93,7 @@ def test_a_stored_run_with_state_in_every_part_goes_on_as_its_release_did(mecfl,
     assert_has_rows(run.rounds, read_csv(Path("continued.csv")), rel=2e-3)  # processors differ
 
 
+@pytest.mark.slow
 def test_a_stored_comparison_of_format_2_reports_and_resumes(mecfl, third):
     results, gains = Path("comparison/results.csv"), Path("comparison/gains.csv")
     stored = {path: read_csv(path) for path in (results, gains)}

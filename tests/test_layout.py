@@ -122,6 +122,7 @@ def test_the_resource_half_imports_neither_torch_nor_flower_nor_learning():
     assert not [name for name in found if name in ("torch", "flwr") or is_in(name, LEARNING)]
 
 
+@pytest.mark.slow
 def test_the_learning_half_imports_nothing_of_the_resource_half():
     found = imported_by(LEARNING)
     assert "torch" in found

@@ -11,6 +11,8 @@ import pytest
 from harness import NETS, ROOT
 from sensor_logs import OWN, greenhouse, save
 
+pytestmark = pytest.mark.slow
+
 ALONE = """
 import json, sys
 sys.modules.update(dict.fromkeys(["torch", "mecfl", "onnx", "pandas"]))

@@ -76,6 +76,7 @@ def test_the_edge_trains_while_the_devices_do(mecfl, monkeypatch):
     assert mecfl("run cell.devices=1 rounds=1").rounds[0]["edge_samples"] > 0
 
 
+@pytest.mark.slow
 def test_the_number_of_workers_changes_nothing(mecfl, monkeypatch):
     served, call, start = [], Worker.receive, Worker.__init__
     monkeypatch.setattr(
@@ -94,7 +95,8 @@ def test_the_number_of_cores_changes_nothing(spawn):
     line = (
         "run cell.devices=1 cell.samples=200 rounds=8 stop.epsilon=null policy=fixed report=false"
     )
-    for process in [spawn(line, f"out={n}", env={"MKL_NUM_THREADS": n}) for n in "12"]:
+    threads = {n: {"MKL_NUM_THREADS": n, "OPENBLAS_NUM_THREADS": n} for n in "12"}
+    for process in [spawn(line, f"out={n}", env=env) for n, env in threads.items()]:
         process.ends()
     Result(Path("1")).assert_same_as(Result(Path("2")))
 
@@ -112,6 +114,7 @@ def test_testing_during_the_next_round_changes_nothing(mecfl, more, status):
     ahead.assert_same_as(waiting)
 
 
+@pytest.mark.slow
 def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
     line = "run cell.devices=3 rounds=2 cell.samples=200"
     paced = mecfl(line, "pace=true")
@@ -119,6 +122,7 @@ def test_pacing_changes_the_wall_time_and_nothing_else(mecfl):
     assert all(row["wall_s"] >= row["time_s"] for row in paced.rounds)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "policy", ["paper", "optimal", f"hybrid {STATEFUL}"], ids=["paper", "optimal", "stateful"]
 )
@@ -136,7 +140,7 @@ def test_a_run_killed_again_and_again_ends_like_an_unbroken_one(mecfl, policy):
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_leaves_a_valid_folder_that_only_one_run_can_use(mecfl, spawn, number):
-    process = spawn("run rounds=100000 stop.epsilon=null cell.devices=2 out=long")
+    process = spawn("run rounds=100000 stop.epsilon=null cell.devices=2 out=long", forked=True)
     process.says("accuracy", times=2)
     assert "in use by a run" in mecfl("run resume=long", status=2).err
     assert "continue it with resume=" in mecfl("run out=long", status=2).err

@@ -89,7 +89,7 @@ def test_a_sweep_of_plans_is_compared_by_what_differs(mecfl, browser):
 
 def test_a_comparisons_reader_chooses_the_axis(mecfl, browser):
     line = "compare.methods=[fedavg,hybrid] compare.trials=0 compare.seeds=[1] compare.target=0.5"
-    run = mecfl(f"compare {line} cell.devices=2 runtime.workers=1 out=compared")
+    run = mecfl(f"compare {line} cell.devices=2 compare.workers=1 out=compared")
     open_page(browser, run.folder / "report.html")
     labels = browser.find_elements("css selector", ".choice label")
     assert [label.text for label in labels] == ["Seconds", "Joules", "Rounds"]
@@ -145,6 +145,7 @@ def test_a_server_shows_its_page_live_and_read_only(net):
         assert client.get(link, headers={"host": "elsewhere.example"}).status_code == 403
 
 
+@pytest.mark.slow
 def test_reproduce_writes_eight_figures_and_computes_its_verdicts(mecfl):
     folder = mecfl("reproduce cell.samples=300 rounds=8").folder
     assert [len(list(folder.glob(f"fig*.{suffix}"))) for suffix in ("png", "pdf", "csv")] == [8] * 3

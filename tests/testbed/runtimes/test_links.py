@@ -52,7 +52,7 @@ def test_the_default_address_takes_ipv6(mecfl, net, spawn):
         pytest.skip("this machine has no IPv6 loopback")
     net.invite("d00", host=host)
     ports = f"server.port={net.port} server.offload_port={net.offload_port} server.page_port=null"
-    server = spawn(f"server {ports} {JOB} report=false out=served")
+    server = spawn(f"server {ports} {JOB} report=false out=served", forked=True)
     server.says("Listening")
     socket.create_connection(("127.0.0.1", net.port)).close()
     mecfl("device join=d00.join once=true")

@@ -46,12 +46,14 @@ def test_a_simulation_stops_cleanly_and_resumes_to_the_in_process_result(mecfl, 
     resumed.assert_same_as(mecfl(f"run {settings}", rounds))
 
 
+@pytest.mark.slow
 def test_children_that_are_forked_beside_the_side_channel_live(monkeypatch):
     """Ray starts its processes this way, in the ServerApp's own process."""
     monkeypatch.delenv("GRPC_ENABLE_FORK_SUPPORT")
     assert subprocess.run([sys.executable, "-c", FORKING]).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_simulation_that_cannot_start_is_tried_twice(mecfl, monkeypatch):
     monkeypatch.setattr("mecfl.testbed._runtimes.simulation.pyproject", lambda **_: "not an app")
     run = mecfl("run runtime=simulation", status=1)

@@ -19,8 +19,9 @@ from mecfl.testbed._study.search import Space
 from mecfl.testbed._study.standings import standings, verdict
 
 DATA = "data=npz data.path=a.npz cell.devices=3 train.loss=cross_entropy cost.latency_s=0.05"
-SMALL = f"compare {DATA} compare.target=0.85 compare.rounds=25 compare.seeds=[1,2]"
-TUNED = f"{SMALL} compare.methods=[fedavg,fedadam_quantized] compare.trials=7"
+STUDY = f"compare {DATA} compare.target=0.85 compare.rounds=25 compare.seeds=[1,2]"
+SMALL = f"{STUDY} compare.workers=1"  # each worker takes seconds to start
+TUNED = f"{STUDY} compare.methods=[fedavg,fedadam_quantized] compare.trials=7"
 
 
 def write_data(relabel=0):
@@ -65,7 +66,7 @@ def test_results_follow_from_the_runs_and_survive_a_kill_and_ignore_the_test_lab
     original = Result(whole.folder / rows[-1]["run"])
     mecfl("run --config-name config --config-dir", original.folder).assert_same_as(original)
 
-    process = spawn(TUNED, "out=killed", "compare.workers=1")
+    process = spawn(TUNED, "out=killed", "compare.workers=1", forked=True)
     until(lambda: len(list(Path("killed").glob("trials/*/[0-9]*.json"))) >= 5)
     family = psutil.Process(process.pid).children(recursive=True)
     assert "in use by a comparison" in mecfl("compare resume=killed", status=2).err
@@ -90,6 +91,7 @@ def test_results_follow_from_the_runs_and_survive_a_kill_and_ignore_the_test_lab
     assert tuning[0] == tuning[1]
 
 
+@pytest.mark.slow
 def test_a_users_method_takes_part_and_a_trial_that_diverges_is_only_lost(mecfl):
     write_data()
     copy_example("comparison")
@@ -106,6 +108,7 @@ def test_a_users_method_takes_part_and_a_trial_that_diverges_is_only_lost(mecfl)
     assert "at 0 W under wild, so its energy is not counted" in run.out
 
 
+@pytest.mark.slow
 def test_energy_counts_the_edge_and_every_method_tunes_its_clock(mecfl):
     write_data()
     line = f"{SMALL} compare.methods=[central,fedavg] compare.objective=energy compare.trials=1"
@@ -163,6 +166,7 @@ def test_a_clock_that_the_user_gives_is_not_tuned():
     assert "cell.clock_share" not in planned(*line)["fedavg"]["search"]
 
 
+@pytest.mark.slow
 def test_a_seed_too_slow_for_a_tuned_deadline_is_a_miss(mecfl):
     write_data()
     line = f"{SMALL} compare.methods=[fedcs] compare.trials=1 compression=top_k selection=fedcs"
@@ -179,23 +183,27 @@ def test_a_seed_too_slow_for_a_tuned_deadline_is_a_miss(mecfl):
     assert "no device meets" in mecfl(line, "selection.deadline_s=1e-9", status=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("owners", [2, 12])  # fewer and more than the default cell has
 def test_data_that_comes_divided_sets_the_devices_of_trials_and_seeds(mecfl, owners):
     y = np.arange(600) % 3
     x = np.random.default_rng(0).normal(size=(600, 3)) + 5 * np.eye(3)[y]
     np.savez("a.npz", x=x, y=y, owner=np.arange(600) * owners // 600)
     data = "experiment=own data.path=a.npz partition=column partition.column=owner"
-    mecfl(f"compare {data} compare.methods=[fedavg] compare.trials=1 compare.seeds=[1] out=a")
+    study = "compare.methods=[fedavg] compare.trials=1 compare.seeds=[1] compare.workers=1"
+    mecfl(f"compare {data} {study} out=a")
     assert not json.loads(Path("a/trials/fedavg/0.json").read_text())["score"]["missed"]
     assert {row["devices"] for row in Result(Path("a/runs/fedavg/seed-1")).rounds} == {owners}
 
 
+@pytest.mark.slow
 def test_a_seed_that_fails_says_why(mecfl):
     write_data()
     run = mecfl(f"{SMALL} compare.methods=[fedavg] compare.trials=1 model=mlp train.lr=1e6 out=a")
     assert re.search("seed 2 of a tuned method is a miss: .*diverge", run.err)
 
 
+@pytest.mark.slow
 def test_a_fault_of_the_machine_is_not_stored_as_a_result(mecfl):
     write_data()
     Path("conf").mkdir()
