@@ -20,7 +20,7 @@ from ..common._settings.fields import StepWork
 from ..common._settings.schema import Config
 from ..common._text.names import some
 from ._data.announcement import announce
-from ._data.held import AskDevices, ServerData
+from ._data.held import AskDevices, ServerData, earlier_card, require_same_columns
 from ._data.testing import about_the_test
 from ._records import checkpoint
 from ._records.summary import read_summary
@@ -66,8 +66,10 @@ class Inputs:
         inputs = None
         if source.is_dir():
             earlier = ModelCard.read(source)
+            if setup.config.data.is_absent and not setup.config.data.described_in:
+                require_same_columns(earlier, setup.config)
             try:
-                inputs = cls._read(setup, earlier)
+                inputs = cls._read(setup, earlier_card(earlier, setup.config))
             except InputError as error:
                 inputs = cls._read(setup, None, ask)
                 _log.warning(

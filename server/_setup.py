@@ -3,7 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,7 +21,10 @@ from ..common._learning.rule import LocalRule, Shapes, built_rule
 from ..common._learning.rule_messages import RuleMessages
 from ..common._machines.processor import MachineProfile
 from ..common._parts import built
+from ..common._settings.compose import validate
+from ..common._settings.given import Given
 from ..common._settings.learning import NO_PATH
+from ..common._settings.replaced import check_replaced
 from ..common._settings.resources import DeviceRow
 from ..common._settings.schema import Config
 from ._scheduling.scheduler import Scheduler
@@ -168,10 +171,25 @@ class Setup:
         )
 
 
+def checked_config(settings: dict[str, Any], given: Given, command: str = "run") -> Config:
+    """Composed settings, of which none that the user gave goes unused in silence."""
+    config = validate(Config, settings)
+    check_replaced(config, Machines(config).resolved(config), given)
+    if not given.outdated:
+        return config
+    keys = ", ".join(f"cost.{name}" for name in given.outdated)
+    if command == "plan":
+        _log.warning("a plan measures nothing, so it keeps the stored run's %s", keys)
+        return config
+    _log.warning("measured anew, as the model, data or batch is not the stored run's: %s", keys)
+    cost = config.cost.model_copy(update=dict.fromkeys(given.outdated))
+    return config.model_copy(update={"cost": cost})
+
+
 def _require_data(config: Config, command: str) -> None:
     source = config.data
     if source.is_absent and command == "run":
-        raise InputError(NO_PATH)
+        raise InputError(f"data={source.name} reads your own data, but {NO_PATH}")
     if source.is_absent and config.evaluate.on == "server":
         raise InputError("evaluate.on=server needs a test set; give it as data.path=FILE")
     if command == "server" and config.offload.allow:

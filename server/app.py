@@ -6,13 +6,13 @@ from pathlib import Path
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp
 
-from ..common._settings.compose import compose, validate
+from ..common._settings.compose import compose_with_given
 from ..common._settings.schema import Config
 from ._assembly import assembled
 from ._loop import run_rounds
 from ._records.console import conclude
 from ._records.locking import locked_folder
-from ._setup import Setup
+from ._setup import Setup, checked_config
 
 __all__ = ["app"]
 
@@ -29,7 +29,7 @@ def _main(grid: Grid, context: Context) -> None:
         setup = Setup.of(config, "server" if identity else "run")
         _run(grid, setup, Path(given["folder"]), Path(str(identity)) if identity else None)
     else:
-        setup = Setup.of(validate(Config, compose(shlex.split(given["overrides"]))))
+        setup = Setup.of(checked_config(*compose_with_given(shlex.split(given["overrides"]))))
         with locked_folder(setup.config) as folder:
             _run(grid, setup, folder, identity=None)
         conclude(folder)

@@ -24,10 +24,14 @@ _FIRST_RELEASE = {
 _log = logging.getLogger(__name__)
 
 
+def is_built_in_copy(own: Path, name: str) -> bool:
+    return (CONF / name).is_file() and own.read_bytes() == (CONF / name).read_bytes()
+
+
 def user_file_wins(own: Path, name: str) -> bool:
     """`name` is the file's path inside a config folder, such as cell/lab.yaml."""
     built_in = CONF / name
-    if not built_in.is_file() or own.read_bytes() == built_in.read_bytes():
+    if not built_in.is_file() or is_built_in_copy(own, name):
         return True
     if built_in.stem in _FIRST_RELEASE.get(Path(name).parent.as_posix(), "").split():
         _log.warning("%s is not used, because the built-in %s comes first; rename it", own, name)

@@ -5,28 +5,28 @@ import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import Any, TypeVar, cast
 
 import hydra
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
-from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from pydantic import BaseModel, ValidationError
 
 from .._errors import InputError
-from .._text.encoding import text_encoding
-from .clashes import user_file_wins
+from .given import Given, typed_keys
 from .keys import CONF, GROUPS, unknown_key
+from .presets import drop_unfit
+from .stored import outdated, reopen_reuse
+from .user_folder import UserFolder
 
 MAX_SWEEP = 10_000
-_ABOVE_PACKAGE = re.compile(r"\A(\s*(#|---).*\n)+?(?=\s*#\s*@package\s)")
 _TEXT_KEY = re.compile(
     r"(.*[._])?(out|resume|path|root|file|label|join|profile|hardware|link|name|host|column|sheet|init_from|dir)"
 )
@@ -48,6 +48,17 @@ def compose(
     hydra_node: bool = False,
 ) -> dict[str, Any]:
     """The config `name` with its overrides applied, or else Hydra's own node of it."""
+    return compose_with_given(overrides, name, config_dir, hydra_node=hydra_node)[0]
+
+
+def compose_with_given(
+    overrides: Sequence[str],
+    name: str = "mecfl",
+    config_dir: Path | None = None,
+    *,
+    hydra_node: bool = False,
+) -> tuple[dict[str, Any], Given]:
+    """Like `compose`, and which of the settings came from the user."""
     for override in map(_parse, overrides):
         if override.is_sweep_override():
             raise InputError(
@@ -69,7 +80,7 @@ def compose(
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
         if typo := re.match(r"Could not override '([^']+)'", str(error)):
             choices_made = [o for o in overrides if o.partition("=")[0] in GROUPS]
-            known = _compose(choices_made, name, config_dir)
+            known, _ = _compose(choices_made, name, config_dir)
             raise InputError(unknown_key(typo[1], known, overrides)) from None
         raise InputError(" ".join(str(error).split())) from None
 
@@ -153,21 +164,34 @@ def _quoted(text: str) -> str:
 
 def _compose(
     overrides: Sequence[str], name: str, config_dir: Path | None, with_hydra: bool = False
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], Given]:
     if name == "mecfl":
         overrides = [_ADDED_GROUP.sub("", line) for line in overrides]
     lines = [_parse(line).input_line or "" for line in overrides]
-    with _search_path(config_dir):
+    if config_dir and not config_dir.is_dir():
+        raise InputError(f"--config-dir {config_dir}: there is no such folder")
+    folder = UserFolder(config_dir, name, lines) if config_dir else None
+    with _search_path(folder):
         config = hydra.compose(name, lines, return_hydra_config=with_hydra)
     if with_hydra:
         node = cast(dict[str, Any], OmegaConf.to_container(config.hydra))
         for kind in ("run", "sweep"):  # these may use ${now:...}, or other settings
             node[kind]["resolved"] = OmegaConf.select(config, f"hydra.{kind}.dir")
-        return node
-    values = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    chosen = [line.partition("=")[2] for line in lines if line.startswith("method=")]
-    preset = {"preset": chosen[-1]} if chosen and chosen[-1] != "null" else {}
-    return cast(dict[str, Any], values) | preset
+        return node, Given()
+    values = cast(
+        dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    )
+    given = Given(typed_keys(lines))
+    if folder:
+        given = Given(given.typed, folder.written, frozenset(folder.stored_keys))
+    if folder and (stored := folder.stored_run):
+        given = replace(given, outdated=outdated(stored, values, given.typed))
+        reopen_reuse(stored, values, given.typed)
+    if "cell" in values:  # a device's settings have no presets
+        drop_unfit(values, given)
+    methods = [line for line in lines if line.startswith(("method=", "+method="))]
+    chosen = methods[-1].partition("=")[2] if methods else "null"
+    return values | ({} if chosen == "null" else {"preset": chosen}), given
 
 
 def _by_hardware(usual: Any, shallow: Any, *deep: Any, _root_: Any) -> Any:
@@ -186,31 +210,6 @@ def _by_hardware(usual: Any, shallow: Any, *deep: Any, _root_: Any) -> Any:
 OmegaConf.register_new_resolver("by_hardware", _by_hardware, replace=True)
 
 
-class _UserFolder(FileConfigSource):
-    """The folder of --config-dir. Hydra's own source for folders reads UTF-8 only."""
-
-    def is_config(self, config_path: str) -> bool:
-        """Hydra asks this source first, so the answer decides whose file is used."""
-        name = self._normalize_file_name(config_path)
-        if not super().is_config(config_path):
-            return False
-        return user_file_wins(Path(self.path, name), name)
-
-    def load_config(self, config_path: str) -> ConfigResult:
-        path = Path(self.path, self._normalize_file_name(config_path))
-        text = path.read_text(encoding=text_encoding(path), errors="replace")
-        try:
-            config = OmegaConf.create(text)
-        except (yaml.YAMLError, AssertionError) as error:
-            problem = str(error).replace('in "<unicode string>", ', "at ") or "it has no keys"
-            raise InputError(f"{path} is not valid YAML: {' '.join(problem.split())}") from None
-        # Hydra overlooks `# @package` if a comment or `---` stands above it.
-        header = self._get_header_dict(_ABOVE_PACKAGE.sub("", text))
-        if config_path.startswith("method/"):  # it has no section of its own to go into
-            header["package"] = header["package"] or "_global_"
-        return ConfigResult(self.provider, self.full_path(), config, header)
-
-
 @contextmanager
 def _own_hydra() -> Iterator[None]:
     """Hydra has one global instance, which a program that calls mecfl may be using."""
@@ -222,12 +221,9 @@ def _own_hydra() -> Iterator[None]:
 
 
 @contextmanager
-def _search_path(config_dir: Path | None) -> Iterator[None]:
-    if config_dir and not config_dir.is_dir():
-        raise InputError(f"--config-dir {config_dir}: there is no such folder")
+def _search_path(folder: UserFolder | None) -> Iterator[None]:
     with _own_hydra(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        if config_dir:
-            source = _UserFolder("user", f"file://{config_dir.absolute()}")
+        if folder:
             sources = GlobalHydra.instance().config_loader().get_sources()
-            sources.insert([each.provider for each in sources].index("main"), source)
+            sources.insert([each.provider for each in sources].index("main"), folder)
         yield

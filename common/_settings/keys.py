@@ -2,13 +2,20 @@
 
 import difflib
 from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
-import yaml
+from omegaconf import OmegaConf
 
 CONF = Path(__file__).parents[2] / "conf"
 GROUPS = sorted(path.name for path in CONF.iterdir() if path.is_dir())
+
+
+@cache
+def built_in(name: str) -> dict[str, Any]:
+    """A file of conf/ as it is written, such as method/fedavg. Callers must not change it."""
+    return cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml")))
 
 
 def flat(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -40,4 +47,4 @@ def unknown_key(key: str, settings: dict[str, Any], overrides: Sequence[str]) ->
 
 def _choices_with(group: str, name: str) -> list[str]:
     files = sorted((CONF / group).glob("*.yaml")) if group in GROUPS else []
-    return [f"{group}={file.stem}" for file in files if name in yaml.safe_load(file.read_bytes())]
+    return [f"{group}={file.stem}" for file in files if name in built_in(f"{group}/{file.stem}")]

@@ -1,8 +1,10 @@
-"""Settings that a processor or a link replaces. Giving both would leave one unused in silence."""
+"""Settings that others replace, as a processor does a clock. None may go unused in silence."""
 
-from collections.abc import Sequence
+import logging
 
 from .._errors import InputError
+from .given import Given
+from .keys import built_in
 from .schema import Config
 
 _REPLACED = {
@@ -10,23 +12,70 @@ _REPLACED = {
     "edge.hardware": ("edge.cpu_hz", "edge.power_w"),
     "cell.link": (
         "cell.bandwidth_hz", "cell.distance_m", "cell.shadowing_db", "cell.gain_db",
-        "channel.outage_snr_db",
+        "channel.outage_snr_db", "cost.downlink",
     ),
+    "cell.profile": ("cell.cpu_ghz",),
+    "cell.gain_db": ("cell.distance_m", "cell.shadowing_db"),
 }  # fmt: skip
+_NEVER_REFUSED = ("cell.profile", "cell.gain_db")  # what these replace gets a note
+# A run fills these in with what it used: see `Machines.resolved` and `Setup.with_sizes`.
+FILLED_IN = (
+    "edge.cpu_hz", "edge.power_w", "cell.bandwidth_hz", "channel.outage_snr_db", "cost.downlink",
+    "cost.model_work",
+)  # fmt: skip
+
+_log = logging.getLogger(__name__)
 
 
-def refuse_replaced(config: Config, overrides: Sequence[str]) -> None:
-    given = {key.lstrip("+"): value for key, _, value in (o.partition("=") for o in overrides)}
-    replaced = {name: list(keys) for name, keys in _REPLACED.items()}
-    if config.edge.hardware:  # otherwise the edge still goes by these
-        replaced["cell.hardware"] += ["cost.cycles_per_byte", "cost.model_work"]
-    if not config.cost.downlink:
-        replaced["cell.link"].append("cost.downlink")
-    for name, keys in replaced.items():
-        section, _, setting = name.partition(".")
-        clashes = [key for key in keys if given.get(key, "null") != "null"]
-        if clashes and getattr(getattr(config, section), setting):
+def replaced_settings(config: Config) -> dict[str, str]:
+    """Each setting that is replaced in this run, with the one that replaces it."""
+    replaced: dict[str, str] = {}
+    for name, keys in _REPLACED.items():
+        if _value(config, name):
+            replaced = dict.fromkeys(keys, name) | replaced
+    if config.cell.hardware and config.edge.hardware:  # otherwise the edge still goes by these
+        replaced |= dict.fromkeys(("cost.cycles_per_byte", "cost.model_work"), "cell.hardware")
+    return replaced
+
+
+def check_replaced(config: Config, resolved: Config, given: Given) -> None:
+    """Refuse a setting that is typed, or is in the user's files with what replaces it.
+
+    A file's setting gets a note if something else replaces it, since the file may serve other
+    runs too. `resolved` has the values of the link and of the edge's processor.
+    """
+    for key, name in replaced_settings(config).items():
+        value = _value(config, key)
+        if value is None or not given.has(key):
+            continue
+        if key in given.typed:
+            if key == "cost.downlink" and value:
+                continue
+            place, is_refused = "", True
+        else:
+            is_true = key in FILLED_IN and value == _value(resolved, key)
+            is_outdated = key in FILLED_IN and key in given.stored and name in given.typed
+            if is_true or is_outdated or is_default(config, key):
+                continue
+            place = f"{given.written[key]}: "
+            is_refused = name in given.written.keys() - given.typed and key not in given.stored
+        if is_refused and name not in _NEVER_REFUSED:
             raise InputError(
-                f"{clashes[0]} is replaced by {name}; leave it out, or add {name}=null. "
+                f"{place}{key} is replaced by {name}; leave it out, or add {name}=null. "
                 "For other constants, name a file of your own (see docs/machines.md)"
             )
+        _log.warning("%s%s is not used, as %s replaces it", place, key, name)
+
+
+def is_default(config: Config, key: str) -> bool:
+    section, _, name = key.partition(".")
+    return _as_range(_value(config, key)) == _as_range(built_in("mecfl")[section][name])
+
+
+def _value(config: Config, key: str) -> object:
+    section, _, name = key.partition(".")
+    return getattr(getattr(config, section), name)
+
+
+def _as_range(value: object) -> tuple[object, ...]:
+    return tuple(value) if isinstance(value, list | tuple) else (value, value)

@@ -1,5 +1,6 @@
 """The spec of a run, and the data that the server holds itself, if any."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ from ...common._data.about import About
 from ...common._data.align import aligned, encoded, known_part
 from ...common._data.dataset import Dataset, Samples
 from ...common._data.describe import class_shares, describe, is_whole
+from ...common._data.described.named_columns import has_other_label, with_named_columns
 from ...common._data.described.outline import Outline
 from ...common._data.described.schema import read_schema
 from ...common._data.labels import require_classes
@@ -22,6 +24,8 @@ from ...common._learning.probe import fitted_spec
 from ...common._settings.schema import Config
 
 AskDevices = Callable[[], Outline]
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,7 @@ class ServerData:
             known = _for_this_run(known, config)
         elif source.described_in:
             known = _card_of(read_schema(source.described_in, source), config)
+            _check_against_schema(known, config)
         elif source.is_absent:
             assert ask, "only a server may have no data"
             if config.privacy.epsilon:
@@ -111,6 +116,35 @@ def _described(config: Config, test: Dataset, training: Dataset | None) -> Spec:
 def _card_of(outline: Outline, config: Config) -> ModelCard:
     spec = fitted_spec(config.model, outline.spec(config.data), outline.about, outline.is_whole)
     return ModelCard(spec, outline.about)
+
+
+def _check_against_schema(card: ModelCard, config: Config) -> None:
+    source, titles = config.data, card.about.titles
+    with_named_columns(card.spec, titles, source, f"data.schema={source.described_in}")
+    if has_other_label(source, card.spec.label, titles):
+        _log.warning(
+            "data.label=%s holds only for data.path, as the schema names the label %r",
+            source.label,
+            card.spec.label,
+        )
+
+
+def earlier_card(earlier: ModelCard, config: Config) -> ModelCard:
+    """The card of `train.init_from`, with the columns that this run's settings name."""
+    spec = earlier.spec.changed(label=earlier.spec.label or earlier.about.label)
+    spec = with_named_columns(spec, earlier.about.titles, config.data, "the earlier run")
+    return ModelCard(spec, earlier.about)
+
+
+def require_same_columns(earlier: ModelCard, config: Config) -> None:
+    """For a server that knows its devices' data only from `train.init_from`."""
+    try:
+        earlier_card(earlier, config)
+    except InputError as error:
+        raise InputError(
+            f"{error}. Correct the setting, or take only the weights, with "
+            f"train.init_from={config.train.init_from}/model.pt"
+        ) from None
 
 
 def _for_this_run(earlier: ModelCard, config: Config) -> ModelCard:

@@ -8,11 +8,11 @@ from ...common._errors import InputError
 from ...common._files import write_atomically
 from ...common._settings.compose import validate
 from ...common._settings.schema import Config
+from ...common._settings.stored import from_stored, to_stored
 
 
 def write_config(path: Path, config: Config) -> None:
-    settings = config.model_dump(mode="json") | {"out": None, "resume": None}  # as for a rerun
-    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    text = yaml.safe_dump(to_stored(config), sort_keys=False, allow_unicode=True)
     write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
 
 
@@ -25,4 +25,4 @@ def read_config(path: Path) -> Config:
         raise InputError(
             f"{path} is not a run folder: its config.yaml is missing or damaged"
         ) from None
-    return validate(Config, saved, f"{path / 'config.yaml'}: ")
+    return validate(Config, from_stored(saved, path / "config.yaml"), f"{path / 'config.yaml'}: ")

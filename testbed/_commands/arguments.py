@@ -7,7 +7,8 @@ from typing import Any
 
 import yaml
 
-from ...common._settings.compose import compose, sweep
+from ...common._settings.compose import compose_with_given, sweep
+from ...common._settings.given import Given
 from ...common._settings.hydra_habits import translated
 from ...server._records.console import say
 
@@ -18,6 +19,7 @@ class Request:
 
     overrides: list[str]
     settings: dict[str, Any]
+    given: Given
     name: str  # of the config that they start from
     config_dir: Path | None
 
@@ -28,9 +30,10 @@ def requests(
     """One request, or one for each run of a sweep. It also makes the user's modules importable."""
     overrides = translated(overrides, name, config_dir, multirun)
     jobs = sweep(overrides) if multirun else [overrides]
-    composed = [Request(job, compose(job, name, config_dir), name, config_dir) for job in jobs]
     find_user_modules(config_dir)
-    return composed
+    return [
+        Request(job, *compose_with_given(job, name, config_dir), name, config_dir) for job in jobs
+    ]
 
 
 def find_user_modules(config_dir: Path | None) -> None:

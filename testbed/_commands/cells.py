@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...common._errors import InputError, RunError
-from ...common._settings.compose import validate
-from ...common._settings.replaced import refuse_replaced
+from ...common._settings.given import Given
+from ...common._settings.replaced import is_default
 from ...common._settings.schema import Config
 from ...server._records import console
 from ...server._records.locking import locked_folder, new_folder
 from ...server._records.summary import read_summary
-from ...server._setup import Setup
+from ...server._setup import Setup, checked_config
 from .._resuming import resumed
 from .._runtimes.cores import cores
 from .._runtimes.pool import local_pool
@@ -29,12 +29,11 @@ _log = logging.getLogger(__name__)
 
 
 def checked_setup(request: Request, command: str) -> Setup:
-    config = validate(Config, request.settings)
-    refuse_replaced(config, request.overrides)
+    config = checked_config(request.settings, request.given, command)
     if config.resume:
         config = resumed(config, request.overrides, command)
     setup = Setup.of(config, command if command in ("plan", "server") else "run")
-    _note_unused(command, setup.config, request.overrides)
+    _note_unused(command, setup.config, request.given)
     return setup
 
 
@@ -93,9 +92,10 @@ def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
                 _log.warning("no report was written: %s", error)
 
 
-def _note_unused(command: str, config: Config, overrides: list[str]) -> None:
-    keys = [line.partition("=")[0].lstrip("+") for line in overrides]
-    if (config.cell.rows or config.cell.file) and (idle := [k for k in keys if k in _DRAWN]):
+def _note_unused(command: str, config: Config, given: Given) -> None:
+    keys = given.typed
+    idle = [key for key in _DRAWN if key in keys or _is_changed_in_a_file(key, config, given)]
+    if (config.cell.rows or config.cell.file) and idle:
         _log.warning("the cell's devices are given one by one, so %s is not used", idle[0])
     if config.partition.is_given and command == "plan":
         _log.warning("a plan reads no data, so its devices are the cell's and not the data's")
@@ -103,6 +103,10 @@ def _note_unused(command: str, config: Config, overrides: list[str]) -> None:
         _log.warning("the data sets the number of devices, so cell.devices is not used")
     if command == "plan" and any(key.partition(".")[0] in ("data", "model") for key in keys):
         _log.warning("a plan reads no data or model; set cost.sample_bytes and cost.model_bytes")
+
+
+def _is_changed_in_a_file(key: str, config: Config, given: Given) -> bool:
+    return key != "cell.devices" and key in given.written and not is_default(config, key)
 
 
 def _sweep_folders(configs: list[Config]) -> list[Path | None]:

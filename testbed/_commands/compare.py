@@ -15,13 +15,12 @@ from filelock import FileLock, Timeout
 
 from ...common._data.load import task_of
 from ...common._errors import InputError
-from ...common._settings.compose import compose, validate
-from ...common._settings.replaced import refuse_replaced
+from ...common._settings.compose import compose_with_given
 from ...common._settings.schema import CompareConfig, Config
 from ...server._records.console import progress_bar, say
 from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
-from ...server._setup import Setup
+from ...server._setup import Setup, checked_config
 from .._runtimes.cores import cores
 from .._runtimes.pool import Submit, local_pool, ray_pool
 from .._study.comparison import PLAN, Comparison
@@ -41,8 +40,7 @@ _log = logging.getLogger(__name__)
 
 
 def main(request: Request) -> Path:
-    config = validate(Config, request.settings)
-    refuse_replaced(config, request.overrides)
+    config = checked_config(request.settings, request.given)
     comparison = _comparison(request, config)
     folder = comparison.folder
     with _locked(comparison) as scratch, _pool(config) as submit:
@@ -79,7 +77,7 @@ def show(comparison: Comparison) -> None:
 
 def _comparison(request: Request, config: Config) -> Comparison:
     """The one that `resume=` names, or that `out=` holds if it has the same plan; or a new one."""
-    keys = {line.partition("=")[0].lstrip("+") for line in request.overrides}
+    keys = set(request.given.typed)
     if config.resume and all(key.startswith(_INCIDENTAL) for key in keys):
         return Comparison.open(config.resume)
     if "method" in keys:
@@ -133,12 +131,14 @@ def _method(request: Request, name: str, given: set[str]) -> dict[str, Any]:
     if not re.fullmatch(r"\w[\w.+-]*", name):
         raise InputError(f"compare.methods: {name!r} must be the name of a file in a method folder")
     overrides = [line for line in request.overrides if not line.lstrip("+").startswith(_INCIDENTAL)]
-    settings = compose([f"method={name}", *overrides], request.name, request.config_dir)
+    lines = [f"method={name}", *overrides]
+    settings, own = compose_with_given(lines, request.name, request.config_dir)
     if _has_default_costs(request) and not settings["cell"].get("link"):
         settings["cost"] |= {k: v for k, v in _CHARGED.items() if f"cost.{k}" not in given}
-    config = validate(
-        Config, settings | {"search": settings.get("search") or {}}, f"method={name}: "
-    )
+    try:
+        config = checked_config(settings | {"search": settings.get("search") or {}}, own)
+    except InputError as error:
+        raise InputError(f"method={name}: {error}") from None
     # As the checked settings have them, paths are absolute, so a resume may start elsewhere.
     checked = config.model_dump(mode="json")
     checked["search"] = {

@@ -20,6 +20,7 @@ from ...server._records.scores import is_regression
 from ...server._records.summary import FORMAT, read_summary
 from .device_table import DeviceTable
 
+_NOT_SHOWN = ("search", "compare", "format", "unused")  # of config.yaml
 MOST_ROUNDS = 250  # that a chart of every device shows
 
 
@@ -39,7 +40,7 @@ class Run:
                 raise InputError(f"{path} is of a newer mecfl; upgrade")
             rounds = list(islice(read_records(path / "rounds.csv", RoundRecord), summary["rounds"]))
             saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
-            saved = {key: value for key, value in saved.items() if key not in ("search", "compare")}
+            saved = {key: value for key, value in saved.items() if key not in _NOT_SHOWN}
             return cls(path, summary, dict(_as_typed(*setting) for setting in flat(saved)), rounds)
 
     @cached_property
