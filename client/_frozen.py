@@ -24,7 +24,7 @@ def keep_frozen(content: bytes) -> None:
     except OSError as error:
         raise InputError(f"cannot keep the model's frozen weights: {error}") from None
     with suppress(OSError):  # another process may be tidying up too
-        newest = sorted(path.parent.glob("[!.]*"), key=lambda file: -file.stat().st_mtime)
+        newest = sorted(path.parent.glob("[0-9a-f]" * 64), key=lambda file: -file.stat().st_mtime)
         for old in newest[_KEPT_FILES:]:
             old.unlink()
 

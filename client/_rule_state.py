@@ -8,9 +8,9 @@ keeps it on disk, and never sends it.
 import hashlib
 import io
 import logging
-import shutil
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from ..common._learning.rule_messages import as_array
 
 _FORMAT = 1
 _KEPT_RUNS = 8
+_STATES = "[0-9a-f]" * 16 + "/[0-9]*.npz"  # within a run's folder
 
 _log = logging.getLogger(__name__)
 
@@ -64,19 +65,31 @@ class DiskStates:
     def load(self, accepted_round: int) -> dict[str, Any]:
         try:
             return decode(self._path(accepted_round).read_bytes() if accepted_round else None)
-        except (OSError, ValueError, KeyError, zipfile.BadZipFile) as error:
+        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile) as error:
             _log.warning("the local rule's state is lost, so it starts empty again: %s", error)
             return {}
 
     def save(self, round_: int, accepted_round: int, content: bytes) -> None:
         self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         write_atomically(self._path(round_), content, private=True)
-        for path in set(self._folder.iterdir()) - {self._path(round_), self._path(accepted_round)}:
+        kept = {self._path(round_), self._path(accepted_round)}
+        for path in set(self._folder.glob("[0-9]*.npz")) - kept:
             path.unlink()
         self._run.touch()
-        newest = sorted(self._run.parent.iterdir(), key=lambda run: -run.stat().st_mtime)
-        for old in newest[_KEPT_RUNS:]:
-            shutil.rmtree(old, ignore_errors=True)
+        with suppress(OSError):  # another process may be tidying up too
+            runs = {path.parents[1] for path in self._run.parent.glob(f"*/{_STATES}")}
+            for old in sorted(runs, key=lambda run: -run.stat().st_mtime)[_KEPT_RUNS:]:
+                _forget(old)
 
     def _path(self, round_: int) -> Path:
         return self._folder / f"{round_}.npz"
+
+
+def _forget(run: Path) -> None:
+    """A folder that holds anything else stays."""
+    states = list(run.glob(_STATES))
+    for path in states:
+        path.unlink()
+    for folder in (*{path.parent for path in states}, run):
+        with suppress(OSError):
+            folder.rmdir()

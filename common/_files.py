@@ -63,6 +63,17 @@ def remove_drafts(folder: Path) -> None:
         draft.unlink()
 
 
+def refuse_to_replace(path: Path, mark: bytes, what: str) -> None:
+    """Unless the file is absent or empty, or has near its start the `mark` that mecfl writes."""
+    if path.is_file():
+        with path.open("rb") as file:
+            start = file.read(2**16)
+        if start and mark not in start:
+            raise InputError(
+                f"{path} exists and is not {what} that mecfl wrote; move it, or choose another out="
+            )
+
+
 def sync_folder(folder: Path) -> None:
     """Only then does a new name in it outlast a power cut. Windows cannot open a folder."""
     if os.name == "posix":

@@ -69,7 +69,13 @@ class Cpufreq:
 
     def restore(self) -> None:
         if self._saved.exists():
-            old = json.loads(self._saved.read_text())["limits"]
+            try:
+                old = json.loads(self._saved.read_text())["limits"]
+            except (ValueError, KeyError, TypeError):
+                raise InputError(
+                    f"{self._saved} is damaged, so the clock's limits cannot be put back. "
+                    "Restart the machine, which resets them, and delete that file"
+                ) from None
             for path in self._limits():
                 if str(path) in old:
                     path.write_text(str(old[str(path)]))

@@ -80,8 +80,8 @@ def prepared(source: Source, home: Path | None = None) -> Dataset:
     try:
         parent.mkdir(parents=True, exist_ok=True)
         with FileLock(parent / "lock"):
-            if not (folder / "meta.json").exists():
-                for stale in filter(Path.is_dir, parent.iterdir()):
+            if not _is_whole(folder):
+                for stale in parent.glob("[0-9a-f]" * len(folder.name)):
                     shutil.rmtree(stale, ignore_errors=True)
                 folder.mkdir(mode=0o700, exist_ok=True)  # it may hold private data
                 _write(source, folder)
@@ -91,6 +91,18 @@ def prepared(source: Source, home: Path | None = None) -> Dataset:
             f"cannot prepare {source.label} in {parent.parent}: {error}. "
             "MECFL_HOME names another place for the cache"
         ) from None
+
+
+def _is_whole(folder: Path) -> bool:
+    """One that an earlier release made has no sizes, and is made again too."""
+    try:
+        return bool(json.loads((folder / "meta.json").read_text())["sizes"] == _sizes(folder))
+    except (FileNotFoundError, ValueError, KeyError):
+        return False
+
+
+def _sizes(folder: Path) -> dict[str, int]:
+    return {name: (folder / name).stat().st_size for name in _FILES}
 
 
 def _digest(value: object) -> str:
@@ -166,6 +178,7 @@ def _write(source: Source, folder: Path) -> None:
         "owners": owners.sort(folder / "owners"),
         "groups": groups.sort(folder / "groups"),
         "about": about.model_dump(),
+        "sizes": _sizes(folder),
     }
     (folder / "meta.draft").write_text(json.dumps(meta))
     replace(folder / "meta.draft", folder / "meta.json")  # last: it marks the cache as whole
@@ -191,8 +204,6 @@ def _with_progress(label: str, blocks: Iterator[Block]) -> Iterator[Block]:
 def _open(folder: Path, label: str) -> Dataset:
     meta = json.loads((folder / "meta.json").read_text())
     shape, dtype, about = tuple(meta["shape"]), np.dtype(meta["dtype"]), About(**meta["about"])
-    if (folder / "x").stat().st_size != math.prod(shape) * dtype.itemsize:
-        raise InputError(f"the cache {folder} is damaged; delete that folder")
     for note in about.notes:
         _log.warning("%s", note)
 

@@ -1,6 +1,7 @@
 """model.json: what one needs beside model.pt to apply the model to new samples."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -12,7 +13,8 @@ from .._settings.learning import ModelConfig
 
 NAME = "model.json"
 FORMAT = 3
-INCOMING = ".incoming"  # in a device's folder: a whole new model that is not yet in its place
+# In a device's folder: a whole new model that is not yet in its place.
+INCOMING = ".mecfl-incoming"
 _TABLE = {"titles", "has_header", "label"}
 
 
@@ -50,4 +52,11 @@ class ModelCard:
 
 def newest(folder: Path) -> Path:
     """Where the folder's model.pt and model.json are sure to belong together."""
-    return folder / INCOMING if (folder / INCOMING).is_dir() else folder
+    if (folder / INCOMING).is_dir():
+        return folder / INCOMING
+    earlier = folder / ".incoming"  # an earlier release's name, which an owner may use too
+    if {file.name for file in earlier.glob("*")} == {NAME, "model.pt"}:
+        with suppress(InputError):
+            ModelCard.read(earlier)
+            return earlier
+    return folder

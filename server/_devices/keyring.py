@@ -3,6 +3,7 @@
 from contextlib import suppress
 from pathlib import Path
 
+from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from filelock import FileLock
 
@@ -64,17 +65,22 @@ class Keyring:
         (self._invited / f"{name}.pub").unlink()
 
     def invited(self) -> dict[bytes, str]:
-        """Each invited public key, and the name that it speaks under."""
+        """Each invited public key, and the name that it speaks under. A cut key invites nobody."""
         names = {}
         for file in self._invited.glob("[!.]*.pub"):
             with suppress(FileNotFoundError):  # revoked just now
-                names[file.read_bytes()] = file.stem
+                if (key := file.read_bytes()).rstrip().endswith(b"END PUBLIC KEY-----"):
+                    names[key] = file.stem
         return names
 
     def _certify(self, host: str) -> None:
         with self._lock:
             hosts = set()
             if self.identity.exists():
+                # A new authority would shut out every device that was invited.
+                for path in (self._authority, self.identity):
+                    x509.load_pem_x509_certificates(content := path.read_bytes())
+                    serialization.load_pem_private_key(content, None)
                 hosts = certificates.hosts_of(self.identity.read_bytes())
             if not self._authority.exists():
                 write_atomically(self._authority, certificates.new_authority(), private=True)

@@ -88,7 +88,7 @@ def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
 
             try:
                 report([str(folder)])
-            except OSError as error:
+            except (OSError, InputError) as error:
                 _log.warning("no report was written: %s", error)
 
 

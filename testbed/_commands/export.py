@@ -4,11 +4,12 @@ import importlib.util
 from pathlib import Path
 
 from ...common._errors import InputError
-from ...common._files import write_atomically
+from ...common._files import refuse_to_replace, write_atomically
 from ...common._settings.fields import user_path
 from ...server._records.console import say
 from .arguments import find_user_modules
 
+_PRODUCER = b"\x12\x05mecfl"  # the field producer_name, as ONNX encodes it
 _USAGE = "mecfl export RUN out=FILE.onnx"
 
 
@@ -20,6 +21,7 @@ def main(arguments: list[str], config_dir: Path | None) -> None:
     out = user_path(Path(outs[-1] if outs else "model.onnx"))
     if out.suffix.lower() != ".onnx" or out.is_dir() or not out.parent.is_dir():
         raise InputError(f"out={out}: must be a name that ends in .onnx, in a folder that exists")
+    refuse_to_replace(out, _PRODUCER, "a model")
     if not all(map(importlib.util.find_spec, ("onnx", "onnxscript", "onnxruntime"))):
         raise InputError("exporting needs ONNX: in mecfl's clone, pip install -e '.[export]'")
     from .._export.onnx_file import checked_onnx

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from ...common._errors import InputError
+from ...common._files import refuse_to_replace
 from ...common._protocol.certificates import is_host
 from ...common._protocol.join import NAME_PATTERN
 from ...common._settings.compose import validate
@@ -48,6 +49,7 @@ def main(request: Request) -> None:
     path = path / f"{name}.join" if path.is_dir() else path
     if path.exists() and path.suffix != ".join":
         raise InputError(f"out={path} exists and is not a .join file; choose another")
+    refuse_to_replace(path, b"into a mecfl server", "a join file")
     if name in keyring.invited().values():
         say(f"This replaces the earlier invitation of {name}, whose join file stops working.")
     keyring.invite(name, host, asked.server.port, asked.server.offload_port, path)

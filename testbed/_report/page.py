@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 
 from ...common._array import Array
 from ...common._errors import InputError
-from ...common._files import write_atomically
+from ...common._files import refuse_to_replace, write_atomically
 from ...common._settings.fields import user_path
 from ...server._records.assumptions import assumptions_line
 from ...server._records.console import REASONS
@@ -35,6 +35,7 @@ from .runs import Run, find_runs
 from .style import line_style, styled
 
 REPORT = "report.html"
+REPORT_MARK = "· mecfl</title>".encode()
 MOST_RUNS = 200
 _DASH_ARRAYS = {"-": "none", "--": "7 3", "-.": "9 3 2 3", ":": "2 3"}
 
@@ -52,6 +53,7 @@ def report(arguments: Sequence[str]) -> Path:
     out = out / REPORT if out.is_dir() else out
     if out.suffix.lower() not in (".html", ".htm") or not out.parent.is_dir():
         raise InputError(f"out={out}: must be a name that ends in .html, in a folder that exists")
+    refuse_to_replace(out, REPORT_MARK, "a report")
     content = _content([Run.read(path) for path in paths])
     write_atomically(out, filled("page.html", live=False, **content).encode())
     if out.parent.absolute() == paths[0].absolute() and "sections" in content:

@@ -83,7 +83,8 @@ def _fetch(download: _Download, root: Path) -> None:
                     _torchvision(download.torchvision_class, draft, download=True)
                 target.mkdir(parents=True, exist_ok=True)
                 for name in download.files:
-                    replace(Path(draft, download.folder, name), target / name)
+                    if not (target / name).exists():  # it may be the user's
+                        replace(Path(draft, download.folder, name), target / name)
     except Exception as error:  # torchvision has no error class of its own
         cause = " ".join(str(error).split()) or type(error).__name__  # a part for each mirror
         raise DownloadError(

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from harness import read_csv
+from harness import ROOT, read_csv
 from owners import Owners, server_line
 from sensor_logs import greenhouse, save
 
@@ -40,7 +40,9 @@ def test_a_kill_at_any_step_leaves_a_whole_model(monkeypatch, steps):
     def pair(place):
         return {(place / name).read_bytes() for name in ("model.pt", "model.json")}
 
-    folder.keep_model(home := Path("mine"), b"old", b"old")
+    old = (ROOT / "tests/formats/2/run/model.json").read_bytes()
+    new = old + b"\n"
+    folder.keep_model(home := Path("mine"), old, old)
     done, replace = [], _files.replace
 
     def dying(*paths):
@@ -52,8 +54,8 @@ def test_a_kill_at_any_step_leaves_a_whole_model(monkeypatch, steps):
         for module in (folder, _files):
             patch.setattr(module, "replace", dying)
         with pytest.raises(KilledError) if steps < 6 else np.errstate():
-            folder.keep_model(home, b"new", b"new")
-    wanted = {b"new" if steps > 2 else b"old"}
+            folder.keep_model(home, new, new)
+    wanted = {new if steps > 2 else old}
     assert pair(newest(home)) == wanted
     folder.prepare(home)
     assert pair(home) == wanted

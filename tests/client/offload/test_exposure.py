@@ -128,6 +128,7 @@ def test_rows_that_differ_only_in_text_or_in_a_unix_time_are_told_apart_in_any_o
     rows = ["1,red,1700000000,x", "1,blue,1700000000,x", "1,red,1700000001,x", "1,,1700000000,x"]
     for chosen in range(4):
         Path("record").unlink(missing_ok=True)
+        Path("record.witness").unlink(missing_ok=True)
         Path("a.csv").write_text("\n".join(["a,colour,stamp,label", *rows]))
         has_left("a.csv", mark=[chosen])
         Path("a.csv").write_text("\n".join(["a;Colour;stamp;label", *rows[::-1]]).replace(",", ";"))
