@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from itertools import takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 from ..common._errors import InputError, RunError
 from ..common._settings.compose import as_override
 from ..server._records.console import listening
-from ..server._records.rows import DeviceRecord, RoundRecord, read_records
+from ..server._records.damage import whole_devices, whole_rounds
+from ..server._records.rows import RoundRecord
 from ..server._records.summary import FORMAT, read_summary
 from ._commands.arguments import Request, find_user_modules, requests
 from ._notes import showing_notes
@@ -44,11 +44,12 @@ class RunResult:
 
     @cached_property
     def rounds(self) -> list[dict[str, Any]]:
-        return self._rows("rounds.csv", RoundRecord)
+        return list(map(asdict, whole_rounds(self.folder, self.summary)))
 
     @cached_property
     def devices(self) -> list[dict[str, Any]]:
-        return self._rows("devices.csv", DeviceRecord)
+        rounds = whole_rounds(self.folder, self.summary)
+        return list(map(asdict, whole_devices(self.folder, rounds)))
 
     def model(self) -> "nn.Module":
         """The trained module, in evaluation mode. It takes samples as model.json scales them."""
@@ -60,10 +61,6 @@ class RunResult:
             find_user_modules(self._config_dir)
             learner = Trained.read(self.folder).learner
             return learner.module(learner.initial_weights).eval()
-
-    def _rows(self, name: str, kind: type[Any]) -> list[dict[str, Any]]:
-        rows = read_records(self.folder / name, kind)
-        return [asdict(row) for row in takewhile(lambda r: r.round <= self.summary["rounds"], rows)]
 
 
 @dataclass(frozen=True)

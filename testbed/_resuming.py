@@ -1,14 +1,13 @@
 """The settings of a resumed run: those that it was started with, and the few that may change."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from ..common._errors import InputError
 from ..common._settings.compose import validate
 from ..common._settings.schema import Config
 from ..server._records.config_file import read_config
-from ..server._records.summary import FORMAT, read_summary
+from ..server._records.damage import check_resumable
 from ..server._setup import Setup
 
 _MAY_CHANGE = (
@@ -33,7 +32,8 @@ def resumed(wanted: Config, overrides: Sequence[str], command: str) -> Config:
     """`wanted` is what the overrides give on their own. Repeating the first command is fine."""
     folder = wanted.resume
     assert folder
-    saved = _saved_settings(folder, command)
+    check_resumable(folder, command)
+    saved = read_config(folder).model_dump(mode="json")
     if wanted.out not in (None, folder):
         raise InputError("resume= continues a run in its own folder; leave out= away")
     now = Setup.of(wanted, "plan").config.model_dump(mode="json")
@@ -49,22 +49,6 @@ def resumed(wanted: Config, overrides: Sequence[str], command: str) -> Config:
                     f"change only {', '.join(_MAY_CHANGE)}"
                 )
     return validate(Config, saved | {"resume": folder}, f"{folder / 'config.yaml'}: ")
-
-
-def _saved_settings(folder: Path, command: str) -> dict[str, Any]:
-    try:
-        summary = read_summary(folder) if (folder / "config.yaml").is_file() else None
-    except (OSError, ValueError):
-        summary = None
-    if summary is None:
-        raise InputError(f"resume={folder}: there is no run to continue; start one with out=")
-    if summary.get("format", FORMAT) > FORMAT:
-        raise InputError(f"resume={folder}: the run is of a newer mecfl; upgrade")
-    if command == "plan" or summary.get("command") == "plan":
-        raise InputError(f"resume={folder}: a plan is not resumed; make it again")
-    if summary.get("command", command) != command:
-        raise InputError(f"resume={folder}: continue it with `mecfl {summary['command']}`")
-    return read_config(folder).model_dump(mode="json")
 
 
 def _at(settings: Any, key: str) -> Any:

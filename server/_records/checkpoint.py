@@ -5,9 +5,11 @@ It holds only the weights that training changes. The others are written once, to
 
 import io
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import BaseModel, Field
@@ -32,17 +34,36 @@ class State:
     model: bytes | None = None  # format 1 has no arrays, and holds a whole model.pt instead
 
 
-class _Index(BaseModel, defer_build=True):
+class Extent(NamedTuple):
+    """A CSV file when its last round was whole."""
+
+    size: int = 0  # in bytes
+    crc: int | None = 0  # an earlier release kept none
+
+
+class Index(BaseModel, defer_build=True):
     format: int
-    sizes: dict[str, int]  # of the CSV files, in bytes, when the round was whole
+    command: str | None = None
+    sizes: dict[str, int]
+    crcs: dict[str, int | None] = Field(default_factory=dict)
     inputs: str
     members: dict[str, Member]
     scores: dict[str, Any] = Field(default_factory=dict)
 
+    @property
+    def extents(self) -> dict[str, Extent]:
+        return {name: Extent(size, self.crcs.get(name)) for name, size in self.sizes.items()}
 
-def encode(state: State, sizes: dict[str, int]) -> bytes:
-    index = _Index(
-        format=FORMAT, sizes=sizes, inputs=state.inputs, members=state.members, scores=state.scores
+
+def encode(state: State, extents: dict[str, Extent], command: str) -> bytes:
+    index = Index(
+        format=FORMAT,
+        command=command,
+        sizes={name: extent.size for name, extent in extents.items()},
+        crcs={name: extent.crc for name, extent in extents.items()},
+        inputs=state.inputs,
+        members=state.members,
+        scores=state.scores,
     )
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
@@ -53,20 +74,30 @@ def encode(state: State, sizes: dict[str, int]) -> bytes:
     return file.getvalue()
 
 
-def read(path: Path) -> tuple[State, dict[str, int]]:
+def read(path: Path) -> tuple[State, dict[str, Extent]]:
+    with _opened(path) as (archive, index):
+        arrays = {
+            name.removesuffix(".npy"): np.load(archive.open(name), allow_pickle=False)
+            for name in archive.namelist()
+            if name.endswith(".npy")
+        }
+        model = archive.read("model.pt") if index.format == 1 else None
+        return State(arrays, index.members, index.inputs, index.scores, model=model), index.extents
+
+
+def read_index(path: Path) -> Index:
+    with _opened(path) as (_, index):
+        return index
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, Index]]:
+    refusal = InputError(f"{path} is damaged, or of a newer mecfl")
     try:
         with zipfile.ZipFile(path) as archive:
-            index = _Index.model_validate_json(archive.read("state.json"))
-            if index.format <= FORMAT:
-                arrays = {
-                    name.removesuffix(".npy"): np.load(archive.open(name), allow_pickle=False)
-                    for name in archive.namelist()
-                    if name.endswith(".npy")
-                }
-                model = archive.read("model.pt") if index.format == 1 else None
-                return State(
-                    arrays, index.members, index.inputs, index.scores, model=model
-                ), index.sizes
+            index = Index.model_validate_json(archive.read("state.json"))
+            if index.format > FORMAT:
+                raise refusal
+            yield archive, index
     except (zipfile.BadZipFile, KeyError, ValueError):
-        pass
-    raise InputError(f"{path} is damaged, or of a newer mecfl")
+        raise refusal from None

@@ -244,8 +244,9 @@ def read_records(path: Path, kind: type[Record]) -> Iterator[Record]:
     for field in fields(kind):
         base: Any = (get_args(field.type) or [field.type])[0]
         parsers[field.name] = (lambda text: text.removeprefix("'")) if base is str else base
-    with path.open(encoding="utf-8", newline="") as file:
-        for row in csv.DictReader(file):
+    with path.open(encoding="utf-8-sig", newline="") as file:
+        # A line with no end is still being written, or was cut.
+        for row in csv.DictReader(line for line in file if line.endswith(("\n", "\r"))):
             values: dict[str, Any] = {
                 k: parsers[k](v) if v else None for k, v in row.items() if k in parsers
             }

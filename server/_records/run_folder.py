@@ -9,6 +9,7 @@ import math
 import os
 import platform
 import time
+import zlib
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -28,7 +29,9 @@ from ...common._learning import model_card
 from ...common._settings.schema import Config
 from . import checkpoint, member_table, score_table
 from .assumptions import assumptions
+from .checkpoint import Extent
 from .config_file import write_config
+from .damage import saved_part
 from .rows import DeviceRecord, RoundRecord, csv_text, read_records
 from .summary import Totals, write_summary
 
@@ -73,7 +76,7 @@ class RunFolder:
         self._saving = _Rationed(math.inf if command == "server" else _SAVING_SHARE)
         self._exporting = _Rationed(_EXPORTING_SHARE)
         self._unsaved = _Unsaved({})
-        self._sizes = dict.fromkeys(_TABLES, 0)
+        self._extents = dict.fromkeys(_TABLES, Extent())
         self._columns = {name: list(kind.__slots__) for name, kind in _TABLES.items()}
         self._lock = FileLock(path / ".writer", timeout=_WRITER_WAIT_S)
         versions = {"mecfl": __version__, "python": platform.python_version()}
@@ -91,7 +94,7 @@ class RunFolder:
                     with (self.path / name).open(encoding="utf-8") as file:
                         columns[:] = file.readline().strip().split(",")
                 else:
-                    self._sizes[name] = self._append(name, ",".join(columns) + "\n", sync=False)
+                    self._extents[name] = self._append(name, ",".join(columns) + "\n", sync=False)
             self._summarise()
         except BaseException:
             self._lock.release()
@@ -177,7 +180,7 @@ class RunFolder:
             return
         rounds = self._unsaved.rows.values()
         texts = {name: "".join(rows[name] for rows in rounds) for name in _TABLES}
-        sizes = {
+        extents = {
             name: self._append(name, text, sync=bool(state.arrays)) for name, text in texts.items()
         }
         # A run that an earlier release began has no totals for its members.
@@ -186,8 +189,9 @@ class RunFolder:
             state.scores["assumed"] = assumptions(*totals, rounds=max(self._unsaved.rows))
             write_atomically(self.path / member_table.NAME, member_table.encode(*totals))
         if state.arrays:
-            write_atomically(self.path / checkpoint.NAME, checkpoint.encode(state, sizes))
-        self._sizes = sizes
+            content = checkpoint.encode(state, extents, self._about["command"])
+            write_atomically(self.path / checkpoint.NAME, content)
+        self._extents = extents
         self.saved = state
         self._unsaved = _Unsaved({})
 
@@ -195,12 +199,17 @@ class RunFolder:
         """Remove whatever was written after the last checkpoint."""
         remove_drafts(self.path)
         if (self.path / checkpoint.NAME).exists():
-            self.saved, self._sizes = checkpoint.read(self.path / checkpoint.NAME)
-        for name, size in self._sizes.items():
-            with (self.path / name).open("ab") as file:
-                if file.tell() < size:
-                    raise InputError(f"cannot resume: {file.name} has lost rows since the run")
-                file.truncate(size)
+            self.saved, self._extents = checkpoint.read(self.path / checkpoint.NAME)
+        for name, extent in self._extents.items():
+            path = self.path / name
+            part = saved_part(path, extent) if extent.size else b""
+            with path.open("a+b") as file:
+                file.seek(0)
+                if is_as_written := file.read(len(part)) == part:
+                    file.truncate(len(part))  # which works on a full disk too
+            if not is_as_written:
+                write_atomically(path, part)
+            self._extents[name] = Extent(len(part), zlib.crc32(part))
         self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
         self.totals = Totals(self.rounds)
         later = {n: rows for n, rows in self._unsaved.rows.items() if n > len(self.rounds)}
@@ -211,13 +220,13 @@ class RunFolder:
             content = self.saved.model or self._export(self.saved.arrays["weights"])
             write_atomically(self.path / "model.pt", content)
 
-    def _append(self, name: str, text: str, *, sync: bool) -> int:
+    def _append(self, name: str, text: str, *, sync: bool) -> Extent:
         with (self.path / name).open("ab") as file:
-            file.write(text.encode())
+            file.write(content := text.encode())
             file.flush()
             if sync:
                 os.fsync(file.fileno())
-            return file.tell()
+            return Extent(file.tell(), zlib.crc32(content, self._extents[name].crc or 0))
 
     def _summarise(self, error: str | None = None) -> None:
         about = self._about | {"stop_reason": self.stop_reason, "error": error}

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ...common._text.values import as_text
+from .damage import cut_short
 
 NAME = "scores.csv"
 
@@ -34,11 +35,14 @@ def summed_up(scores: Mapping[str, Any]) -> dict[str, Any]:
     return summary
 
 
-def read_scores(folder: Path) -> list[dict[str, str]]:
-    if not (folder / NAME).exists():
-        return []
-    with (folder / NAME).open(encoding="utf-8", newline="") as file:
-        return [row | {"device": row["device"].removeprefix("'")} for row in csv.DictReader(file)]
+def read_scores(folder: Path, summary: Mapping[str, Any]) -> list[dict[str, str]]:
+    text = path.read_bytes() if (path := folder / NAME).exists() else b""
+    whole_lines = text[: text.rfind(b"\n") + 1].decode("utf-8-sig", errors="replace")
+    rows = list(csv.DictReader(io.StringIO(whole_lines, newline="")))
+    # While a run goes on, this file may be a save ahead of its summary.
+    if len(rows) < summary.get("tested_devices", 0) and summary["stop_reason"] != "running":
+        raise cut_short(path)
+    return [row | {"device": row["device"].removeprefix("'")} for row in rows]
 
 
 def _worst_first(scores: Mapping[str, Any]) -> list[tuple[str, dict[str, Any]]]:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ...common._errors import InputError
 from ...common._files import write_atomically
 from .rows import RoundRecord
 
-FORMAT = 3  # of the whole run folder
+FORMAT = 4  # of the whole run folder
 
 
 _LATEST = (
@@ -64,10 +65,16 @@ def write_summary(folder: Path, content: Mapping[str, object]) -> None:
 
 def read_summary(folder: Path) -> dict[str, Any]:
     """Empty until the run has begun."""
+    path = folder / "summary.json"
     try:
-        return json.loads((folder / "summary.json").read_text(encoding="utf-8"))
-    except FileNotFoundError:
+        summary = json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError):
         return {}
+    except ValueError:
+        summary = None
+    if not (isinstance(summary, dict) and isinstance(summary.get("format"), int)):
+        raise InputError(f"{path} is damaged; restore it, or write it again with resume={folder}")
+    return summary
 
 
 def own_exposure(summary: Mapping[str, Any]) -> float:

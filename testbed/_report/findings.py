@@ -275,7 +275,7 @@ def score_table(run: Run) -> tuple[list[str], list[list[str]]] | None:
         return [row["device"], row["test_samples"], own, *errors]
 
     heads = ["Device", "Test samples", run.score_name, *["Mean error"] * run.is_regression, "Loss"]
-    rows = list(map(shown, read_scores(run.path)))
+    rows = list(map(shown, read_scores(run.path, run.summary)))
     return (heads, rows) if rows else None
 
 

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,7 +14,8 @@ import yaml
 from ...common._array import Array
 from ...common._errors import InputError
 from ...common._settings.keys import flat
-from ...server._records.rows import RoundRecord, read_records
+from ...server._records.damage import check_devices, check_settings, cut_short, whole_rounds
+from ...server._records.rows import RoundRecord
 from ...server._records.scores import is_regression
 from ...server._records.summary import FORMAT, read_summary
 from .device_table import DeviceTable
@@ -35,10 +35,12 @@ class Run:
     def read(cls, path: Path) -> Self:
         """Only the rounds that its summary counts are read, so it may still be running."""
         with _readable(path):
-            summary = read_summary(path)
+            if not (summary := read_summary(path)):
+                raise cut_short(path / "summary.json")
             if summary["format"] > FORMAT:
                 raise InputError(f"{path} is of a newer mecfl; upgrade")
-            rounds = list(islice(read_records(path / "rounds.csv", RoundRecord), summary["rounds"]))
+            rounds = whole_rounds(path, summary)
+            check_settings(path, summary["format"])
             saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
             saved = {key: value for key, value in saved.items() if key not in _NOT_SHOWN}
             return cls(path, summary, dict(_as_typed(*setting) for setting in flat(saved)), rounds)
@@ -46,7 +48,9 @@ class Run:
     @cached_property
     def devices(self) -> DeviceTable:
         with _readable(self.path):
-            return DeviceTable(self.path / "devices.csv", len(self.rounds))
+            table = DeviceTable(path := self.path / "devices.csv", len(self.rounds))
+        check_devices(path, table.round.tolist(), self.rounds)
+        return table
 
     @property
     def is_regression(self) -> bool:
@@ -92,7 +96,12 @@ def find_runs(path: Path) -> list[Path]:
     if (path / "summary.json").exists():
         return [path]
     runs = sorted(
-        (file.parent for file in path.glob("*/summary.json")), key=lambda p: (len(p.name), p.name)
+        {
+            file.parent
+            for name in ("summary.json", "checkpoint.zip")
+            for file in path.glob(f"*/{name}")
+        },
+        key=lambda p: (len(p.name), p.name),
     )
     if not runs:
         raise InputError(f"{path} is neither a run folder nor a folder of them")

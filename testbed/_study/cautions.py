@@ -58,7 +58,7 @@ def _signs_of_undertuning(comparison: Comparison, standing: Standing) -> Iterato
         yield f"it is at the edge of its search space in {edges}"
     if trials < len(space):
         yield f"it had {trials} trial(s) for {len(space)} settings"
-    scores = list(filter(None, (comparison.trial(method, str(n)) for n in range(trials))))
+    scores = [comparison.score(method, str(n)) for n in range(trials)]
     earlier = min(scores[: len(scores) - len(scores) // 4], default=None)
     if earlier and not (best := min(scores)).missed:
         is_late = earlier.missed or best.value < (1 - _LATE_GAIN) * earlier.value

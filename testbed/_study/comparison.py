@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any, Self
 
 from ...common._errors import InputError
-from ...common._files import replace, write_atomically
+from ...common._files import DRAFT, replace, write_atomically
 from ...common._settings.compose import validate
 from ...common._settings.keys import flat
 from ...common._settings.schema import CompareConfig, Config
 from ...common._text.values import as_text
-from ...server._records.rows import RoundRecord, read_records
+from ...server._records.damage import cut_short, whole_rounds
+from ...server._records.rows import RoundRecord
+from ...server._records.summary import read_summary
 from .search import Space, with_values
 from .target import OBJECTIVES, to_target
 from .trial import Score
@@ -107,15 +109,23 @@ class Comparison:
     def first_inputs(self, fingerprint: str) -> str:
         """The fingerprint that the comparison began with. The first call stores the given one."""
         if not (path := self.folder / "trials" / "inputs.json").exists():
+            if any(path.parent.glob("*/*.json")):
+                raise cut_short(path)
             _write_json(path, fingerprint)
-        return json.loads(path.read_bytes())
+        try:
+            return json.loads(path.read_bytes())
+        except ValueError:
+            raise cut_short(path) from None
 
     def trial(self, method: str, name: str) -> Score | None:
-        path = self._trial_path(method, name)
-        return Score(**json.loads(path.read_bytes())["score"]) if path.exists() else None
+        return self.score(method, name) if self._trial_path(method, name).exists() else None
+
+    def score(self, method: str, name: str) -> Score:
+        """Of a trial that must be done."""
+        return Score(**self._read_trial(method, name)["score"])
 
     def trial_values(self, method: str, name: str) -> dict[str, Any]:
-        return json.loads(self._trial_path(method, name).read_bytes())["settings"]
+        return self._read_trial(method, name)["settings"]
 
     def keep_trial(self, method: str, name: str, values: dict[str, Any], score: Score) -> None:
         _write_json(self._trial_path(method, name), {"settings": values, "score": asdict(score)})
@@ -124,7 +134,7 @@ class Comparison:
         return self._trial_path(method, "chosen").exists()
 
     def chosen(self, method: str) -> dict[str, Any]:
-        return json.loads(self._trial_path(method, "chosen").read_bytes())
+        return self._read_trial(method, "chosen")
 
     def keep_chosen(self, method: str, values: dict[str, Any]) -> None:
         _write_json(self._trial_path(method, "chosen"), values)
@@ -135,19 +145,20 @@ class Comparison:
     def keep_run(self, method: str, seed: int, files: dict[str, bytes]) -> None:
         """The folder appears whole, or not at all."""
         folder = self.run_folder(method, seed)
-        shutil.rmtree(draft := folder.with_name(f".{folder.name}"), ignore_errors=True)
+        shutil.rmtree(draft := folder.with_name(f".{folder.name}{DRAFT}"), ignore_errors=True)
         draft.mkdir(parents=True)
         for name, content in files.items():
             write_atomically(draft / Path(name).name, content)
         replace(draft, folder)
 
     def rounds(self, method: str, seed: int) -> list[RoundRecord]:
-        try:
-            return list(read_records(self.run_folder(method, seed) / "rounds.csv", RoundRecord))
-        except FileNotFoundError:
+        if not (folder := self.run_folder(method, seed)).exists():
             raise InputError(
                 f"the comparison is not finished; go on with: mecfl compare resume={self.folder}"
-            ) from None
+            )
+        if not (summary := read_summary(folder)):
+            raise cut_short(folder / "summary.json")
+        return whole_rounds(folder, summary)
 
     def results(self) -> list[dict[str, Any]]:
         """The rows of results.csv."""
@@ -162,6 +173,16 @@ class Comparison:
             for method in self.methods
             for seed in settings.seeds
         ]
+
+    def _read_trial(self, method: str, name: str) -> dict[str, Any]:
+        path = self._trial_path(method, name)
+        try:
+            return json.loads(path.read_bytes())
+        except (FileNotFoundError, ValueError):
+            raise InputError(
+                f"{path} is missing or damaged. Delete it if it is there, and go on with: "
+                f"mecfl compare resume={self.folder}"
+            ) from None
 
     def _trial_path(self, method: str, name: str) -> Path:
         return self.folder / "trials" / method / f"{name}.json"

@@ -2,10 +2,10 @@
 
 from dataclasses import asdict
 
-from ...common._files import write_atomically
+from ...common._files import refuse_to_replace, write_atomically
 from ...common._settings.compose import as_override
 from .._report import naming
-from .._report.page import REPORT, filled
+from .._report.page import REPORT, REPORT_MARK, filled
 from .._report.runs import Run
 from .._report.style import styled
 from . import standings as ranking
@@ -23,6 +23,10 @@ def write_report(comparison: Comparison) -> tuple[list[str], list[list[str]], li
     runs = {m: {s: comparison.rounds(m, s) for s in settings.seeds} for m in comparison.methods}
     objective = settings.objective
     gains = gains_by_target(runs, comparison.baselines, settings.target, OBJECTIVES[objective])
+    warnings = cautions(comparison, standings)
+    first = Run.read(folder / results[0]["run"]).settings
+    chosen = {method: comparison.chosen(method) for method in comparison.methods}
+    refuse_to_replace(folder / REPORT, REPORT_MARK, "a report")
     write_csv(folder / "results.csv", results)
     write_csv(folder / "table.csv", ranking.table_rows(standings))
     if gains:
@@ -31,15 +35,12 @@ def write_report(comparison: Comparison) -> tuple[list[str], list[list[str]], li
     heads, rows = ranking.table(standings)
     verdicts = [ranking.verdict(standings, objective)]
     verdicts += [g.sentence(objective) for g in gains if g.target == round(settings.target, 6)]
-    warnings = cautions(comparison, standings)
     is_regression = any(row["r2"] is not None for row in results)
     charts = Charts(runs, settings.target, is_regression, folder / "figures")
     with styled():
         curves = charts.curves()
         others = charts.gain(gains, objective) + charts.trade_offs(standings)
-    first = Run.read(folder / results[0]["run"]).settings
     target = target_name(settings.target, is_regression)
-    chosen = {method: comparison.chosen(method) for method in comparison.methods}
     page = filled(
         "comparison.html",
         title=f"{len(standings)} methods on {naming.data_name(first)}, to {target}",
