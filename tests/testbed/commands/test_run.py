@@ -24,7 +24,7 @@ FAULTS = "channel=rayleigh dropout=0.1 straggle.probability=0.1 cell.devices=4 s
 def test_the_demo_learns_and_leaves_a_whole_folder(mecfl):
     run = mecfl("run rounds=6")
     assert run.summary["accuracy"] == run.rounds[-1]["accuracy"] > 0.88
-    assert (run.summary["format"], run.summary["stop_reason"]) == (3, "rounds")
+    assert (run.summary["format"], run.summary["stop_reason"]) == (4, "rounds")
     assert {name: tuple(t.shape) for name, t in run.model.items()} == {
         "weight": (10, 784),
         "bias": (10,),
