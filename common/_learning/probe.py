@@ -5,13 +5,14 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import product
 
 import torch
 from torch import Tensor, nn
 
 from .._data.about import About
 from .._data.describe import file_axes
-from .._data.spec import Spec
+from .._data.spec import CLIP, Spec
 from .._errors import InputError
 from .._settings.learning import ModelConfig
 from .feed import shaped
@@ -75,6 +76,26 @@ class Blueprint:
             )
         changes_input = not torch.equal(x, given)
         return Traits(draws_at_random, changing, is_reusable, changes_input, in_training, in_tests)
+
+    def written_by_passes(self) -> list[str]:
+        """The names of the tensors and attributes that its own code changes as samples pass.
+
+        The template has met `example_batch`, and a limit on weights binds only when they are
+        large. So this takes other batches, and shakes the weights.
+        """
+        model, written = self.copy(), set()
+        with seeded(self._seed):
+            for shake, is_training in product((1, 1000), (True, False)):
+                for weights in model.train(is_training).parameters():
+                    if weights.is_floating_point():
+                        weights.data = weights.data + shake * torch.randn_like(weights)
+                tensors = _saved_state(model)
+                _pass_random_batch(model, self._spec, spread=1)
+                hidden = _hidden_state(model)  # only now, as some of it may follow the weights
+                _pass_random_batch(model, self._spec, spread=CLIP)
+                before, after = tensors | hidden, _saved_state(model) | _hidden_state(model)
+                written |= {name for name in after if before.get(name) != after[name]}
+        return sorted(written)
 
     def _built(self) -> nn.Module:
         spec = self._spec
@@ -177,6 +198,12 @@ def _finds_gradient(model: nn.Module, x: Tensor) -> bool:
     return found
 
 
+def _pass_random_batch(model: nn.Module, spec: Spec, spread: float) -> None:
+    x = (spread * torch.randn(2, *spec.shape)).clamp(-CLIP, CLIP)
+    with suppress(Exception):  # a model may refuse what shaken weights give
+        _finds_gradient(model, shaped((x > 0).long() if spec.takes_integers else x, spec))
+
+
 def _changing(before: nn.Module, trained: nn.Module) -> set[str]:
     after = tensors_of(trained)
     return {
@@ -205,7 +232,11 @@ def _gives_probabilities(model: nn.Module, spec: Spec) -> bool:
     return has_fraction and not is_outside
 
 
-def _hidden_state(model: nn.Module) -> list[object]:
+def _saved_state(model: nn.Module) -> dict[str, object]:
+    return {name: as_bytes(tensor) for name, tensor in tensors_of(model).items()}
+
+
+def _hidden_state(model: nn.Module) -> dict[str, object]:
     """What loading weights would not reset: plain attributes, and buffers that are not saved."""
 
     def seen(value: object) -> object:
@@ -216,6 +247,9 @@ def _hidden_state(model: nn.Module) -> list[object]:
         return value if isinstance(value, int | float | str | None) else id(value)
 
     saved = tensors_of(model)
-    unsaved = [buffer for name, buffer in model.named_buffers() if name not in saved]
-    attributes = [item for module in model.modules() for item in vars(module).items()]
-    return [*map(seen, unsaved), *((name, seen(value)) for name, value in attributes)]
+    unsaved = {name: seen(buffer) for name, buffer in model.named_buffers() if name not in saved}
+    return unsaved | {
+        f"{path}.{name}".lstrip("."): seen(value)
+        for path, module in model.named_modules()
+        for name, value in vars(module).items()
+    }

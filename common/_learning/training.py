@@ -21,6 +21,7 @@ from .._parts import call, imported, is_built_in, wrong
 from .._seeds import Draw, generator
 from .._settings.fields import StepWork
 from .._settings.learning import BUILT_IN_LOSSES, ModelConfig, TrainConfig
+from .._text.names import some
 from .feed import Feed
 from .models import check_size
 from .privacy.clipping import ClippedSum, quickest_sum
@@ -193,12 +194,15 @@ class Learner:
 
         def batches() -> Iterator[tuple[Tensor, Tensor]]:
             done = 0
-            for positions, expected in mechanism.batches(usable, samples):
+            for positions, expected in mechanism.batches(len(data), samples):
                 if done:
                     with stream.paused():
                         after_batch(done / samples)
                 done += expected
-                yield self._feed.batch(data, positions)
+                # All are fed, or a failure to feed them would show that one is usable.
+                x, y = self._feed.batch(data, positions)
+                counts = torch.from_numpy(usable[positions])
+                yield x[counts], y[counts]
 
         count = math.ceil(samples / mechanism.batch_size)
         trained = self._follow(rule, weights, _OnePass(batches(), count), context, stream, "train")
@@ -206,17 +210,36 @@ class Learner:
         return trained
 
     def check_private(self) -> None:
-        """Refuse a model that keeps anything of its samples beside its weights."""
+        """Refuse a model that keeps anything of its samples but through its gradients."""
         if batch_norms(self._template):
             raise refusal(
                 "BatchNorm", "it mixes the samples of a batch", "Use GroupNorm or LayerNorm"
             )
-        if not (all(self.packing.is_trainable) and self._traits.is_reusable):
+        written = [] if self._is_built_in else self._blueprint.written_by_passes()
+        if written or not (all(self.packing.is_trainable) and self._traits.is_reusable):
             raise refusal(
-                "a model that keeps running statistics or other state",
-                "they would hold samples' values with no noise",
-                "Let its forward change no buffer or attribute",
+                "a model that writes to its own weights, or keeps running statistics or other state"
+                + (f" (here {some(written)})" if written else ""),
+                "what it writes would hold samples' values with no noise",
+                "Let its forward change no weight, buffer or attribute. An embedding with max_norm "
+                "changes them, and so does quantisation-aware training",
             )
+
+    def check_takes(self, data: Samples) -> None:
+        """Refuse a model that cannot take these samples, judging by their form and by no value."""
+        try:
+            features, _ = data.take(np.zeros(0, dtype=int))
+            if features.shape[1:] != self._spec.shape:
+                raise ValueError(f"they have the shape {features.shape[1:]}")
+            x = self._feed(np.zeros((1, *self._spec.shape), features.dtype))
+            model = self._blueprint.copy().train()
+            with seeded(0):
+                self._training_task.loss(model(x), self._made_up_batch(1)[1]).backward()
+        except Exception as error:  # a user's module can fail in any way
+            raise InputError(
+                "the run's model cannot take this device's samples one at a time, as a private "
+                f"step needs: {str(error)[:300]}. Check the model and the run's data settings"
+            ) from None
 
     def evaluate(self, weights: Array, data: Samples) -> dict[str, Any]:
         """The mean `loss`, and the task's scores."""
@@ -320,9 +343,9 @@ class Learner:
 
     @cached_property
     def _clipped_sum(self) -> ClippedSum:
-        model = self._blueprint.copy()
+        model, (x, y) = self._blueprint.copy(), self._made_up_batch(3)
         with seeded(0):
-            return quickest_sum(model, self._training_task, *self._made_up_batch(3))
+            return quickest_sum(model, self._training_task, x, y, may_write=not self._is_built_in)
 
     def _made_up_batch(self, samples: int) -> Batch:
         labels = np.zeros(samples, self._feed.label_type)

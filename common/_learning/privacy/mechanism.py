@@ -24,15 +24,15 @@ class Mechanism:
     batch_size: int  # the expected one, and at most the number of samples
     draw: Draw | SecureDraw
 
-    def batches(self, usable: Array, samples: int) -> Iterator[tuple[Array, int]]:
+    def batches(self, population: int, samples: int) -> Iterator[tuple[Array, int]]:
         """Each step's positions, and how many were expected. Together they expect `samples`.
 
         A short last batch is counted as a whole one, which errs on the safe side.
         """
         for done in range(0, samples, self.batch_size):
             expected = min(self.batch_size, samples - done)
-            is_drawn = self.draw.random(len(usable)) < expected / len(usable)
-            yield np.flatnonzero(is_drawn & usable), expected
+            is_drawn = self.draw.random(population) < expected / population
+            yield np.flatnonzero(is_drawn), expected
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -80,7 +80,7 @@ def test_secure_numbers_have_their_distributions_and_batches_are_drawn_by_chance
     draw = SecureDraw()
     assert stats.kstest(draw.standard_normal(50_000), "norm").pvalue > 1e-9
     assert stats.kstest(draw.random(50_000), "uniform").pvalue > 1e-9
-    batches = Mechanism(1, 1, 50, np.random.default_rng(0)).batches(np.ones(200, bool), 50 * 2000)
+    batches = Mechanism(1, 1, 50, np.random.default_rng(0)).batches(200, 50 * 2000)
     sizes = [len(positions) for positions, _ in batches]
     assert (np.mean(sizes), np.var(sizes)) == pytest.approx((50, 50 * 0.75), rel=0.08)
 
