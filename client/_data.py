@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,7 +25,7 @@ from ..common._errors import InputError
 from ..common._protocol.messages import Assignment, Inquiry, Job
 from ..common._settings.learning import DataConfig
 from ..common._text.names import column_key, column_keys
-from ._private_rows import private_rows
+from ._private_rows import note_unused_times, private_rows
 
 _log = logging.getLogger(__name__)
 
@@ -111,15 +111,19 @@ class PrivateData:
         spec, window = job.spec, job.spec.window
         with _redacting():
             hold_out = _own_hold_out(source, job.hold_out)
-            source = _for_run(source, spec.task, window, spec.missing, hold_out)
+            for_run = _for_run(source, spec.task, window, spec.missing, hold_out)
+            # By the owner's settings alone, so it has times only if the owner calls it a log.
             stored = as_stored(source)
-            rows, has_label = private_rows(stored, source, spec, _name(source))
+            rows, has_label = private_rows(stored, for_run, spec, _name(source))
             # A split by class would let one label move other rows.
             blind = _split(replace(rows, labels=np.zeros_like(rows.labels)), hold_out, window)
         rows, test_rows = (replace(part, labels=rows.labels) for part in blind)
         test = samples_of(test_rows, window)
         test = test.subset(has_label[test.label_rows])
         self._data = DeviceData(rows, samples_of(rows, window), test, stored, rows.rows, has_label)
+        if for_run.is_ordered and not source.is_ordered:
+            with suppress(Exception):  # the times must not make anything fail
+                note_unused_times(as_stored(for_run), _name(source))
 
     def of(self, assignment: Assignment) -> DeviceData:
         return self._data

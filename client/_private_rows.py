@@ -13,7 +13,7 @@ from ..common._array import Array
 from ..common._data.align import MismatchError, encoded
 from ..common._data.dataset import Dataset
 from ..common._data.labels import with_gaps, with_past_labels
-from ..common._data.logs.order import in_order
+from ..common._data.logs.order import in_order, times_change_order
 from ..common._data.spec import Spec
 from ..common._data.unseen import with_known_labels
 from ..common._settings.learning import DataConfig
@@ -40,6 +40,16 @@ def private_rows(
             mine, lacking,
         )  # fmt: skip
     return replace(data, labels=np.where(has_label, data.labels, 0)), has_label
+
+
+def note_unused_times(with_times: Dataset, mine: str) -> None:
+    if times_change_order(with_times, mine):
+        _log.warning(
+            "%s: the column %r shows pauses, or rows with no time or out of order, but a private "
+            "device takes its rows in the order of the file. To go by the times, which the server "
+            "can then learn about, add data.split=time on the device",
+            mine, with_times.about.time,
+        )  # fmt: skip
 
 
 def _require_owners_columns(stored: Dataset, spec: Spec) -> None:

@@ -30,6 +30,8 @@ class Trainer:
         self._budget = budget
         self._on_disk = rule_state.DiskStates(inputs.job.run_id, name) if inputs.owner else None
         self._shuffled = lru_cache(maxsize=1)(self._shuffle)
+        if budget and inputs.owner and inputs.job.workload.devices_train:
+            inputs.learner.check_takes(data.samples)  # a private step raises no error
 
     def train(
         self,
@@ -47,6 +49,7 @@ class Trainer:
         context = self._context(instruction, given)
         losses: list[torch.Tensor] | None = None
         if self._budget:
+            samples = min(samples, self._budget.paid_samples)  # it may have decided anew since
             trained = inputs.learner.fit_privately(
                 weights, self._data, self._usable, samples, self._budget.mechanism(draw),
                 after_batch, rule=inputs.rule, context=context,

@@ -29,6 +29,7 @@ class Budget:
         self._rate = self._batch_size / max(samples, 1)
         planned = privacy.rounds * self._round_steps
         self._noise = least_noise(self._rate, planned, privacy.epsilon, privacy.delta)
+        self.paid_samples = 0  # the most that the steps of the last `spend` may expect
 
     def mechanism(self, seeded: Draw) -> Mechanism:
         """The server knows the seed, so only an emulated device may use it."""
@@ -41,11 +42,13 @@ class Budget:
 
     def spend(self, samples: int, last: PrivacyCount | None) -> PrivacyCount | None:
         """Record the steps over so many samples, or give None if the budget does not allow them."""
+        steps, self.paid_samples = max(math.ceil(samples / self._batch_size), 0), 0
         with self._runs(last) as runs:
-            after = self._with_steps(runs, math.ceil(samples / self._batch_size))
+            after = self._with_steps(runs, steps)
             if not self._allows(after):
                 return None
             runs.update(after)
+            self.paid_samples = steps * self._batch_size
             return self._count(runs)
 
     def total_epsilon(self) -> float:

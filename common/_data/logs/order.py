@@ -58,6 +58,20 @@ def in_order(data: Dataset, source: object) -> Dataset:
     return replace(data, rows=rows, places=places)
 
 
+def times_change_order(data: Dataset, source: object) -> bool:
+    """Whether their times make `in_order` leave out, move or part any of the rows."""
+    if data.times is None:
+        return False
+    recording = recordings(data, data.rows)
+    rows, goes_on = (
+        data.rows[np.argsort(recording, kind="stable")],
+        np.diff(np.sort(recording)) == 0,
+    )
+    times = _times(data, rows, goes_on, source)
+    has_strays = 0 < np.isnan(data.times[rows]).all(1).mean() <= _STRAY
+    return bool(has_strays or (times is not None and np.any(_breaks(times, goes_on))))
+
+
 def _without_timeless(data: Dataset, source: object) -> Dataset:
     """Where nearly every row has a time, one without is no reading, but a total or a remark."""
     if data.times is None:
