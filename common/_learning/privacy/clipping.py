@@ -114,7 +114,7 @@ def _mapped(model: nn.Module, task: Task, x: Tensor, y: Tensor, clip: float) -> 
 
 def _empty_sum(weights: Tensor) -> Tensor:
     """In half precision, rounding would take a clipped gradient far past the clip."""
-    return torch.zeros_like(weights, dtype=torch.promote_types(weights.dtype, torch.float32))
+    return torch.zeros_like(weights, dtype=torch.float32 if weights.itemsize < 4 else None)
 
 
 def _add_clipped(sums: list[Tensor], gradients: list[Tensor], clip: float) -> None:
