@@ -82,4 +82,7 @@ class UserFolder(FileConfigSource):
         self.stored_run = settings
         if self._groups:
             settings, self._stored_choices = as_choices(settings, self._groups)
+            # A replaced section is no longer the user's, even if a preset repeats its keys.
+            replaced = tuple(f"{line.partition('=')[0]}." for line in self._groups)
+            self.written = {k: v for k, v in self.written.items() if not k.startswith(replaced)}
         return settings

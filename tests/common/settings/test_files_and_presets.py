@@ -90,6 +90,7 @@ def test_an_edited_config_is_refused_unless_it_has_no_format(mecfl):
             "compression=quantize model=mlp partition=dirichlet channel=rayleigh",
         ),
         ("method=fedprox local=sgd", "method=fedavg"),
+        ("method=oort", "method=fedadam aggregation=mean"),
         ("method=scaffold", "method=hybrid"),
         ("method=dp_fedavg rounds=7", "method=fedadam rounds=7"),
         ("seed=0", "+selection=random +model=mlp"),
