@@ -25,6 +25,7 @@ from ..common._errors import InputError
 from ..common._protocol.messages import Assignment, Inquiry, Job
 from ..common._settings.learning import DataConfig
 from ..common._text.names import column_key, column_keys
+from ._declining import DeclinedError, Reason, declining
 from ._private_rows import note_unused_times, private_rows
 
 _log = logging.getLogger(__name__)
@@ -83,7 +84,7 @@ class SharedData:
 class OwnData:
     def __init__(self, source: DataConfig, job: Job) -> None:
         spec, mine = job.spec, _name(source)
-        with _redacting():
+        with _reading():
             hold_out = _own_hold_out(source, job.hold_out)
             source = _for_run(source, spec.task, spec.window, spec.missing, hold_out)
             stored = as_stored(source)
@@ -109,7 +110,7 @@ class PrivateData:
 
     def __init__(self, source: DataConfig, job: Job) -> None:
         spec, window = job.spec, job.spec.window
-        with _redacting():
+        with declining(Reason.OTHER_DATA):  # a second reason could tell of a row
             hold_out = _own_hold_out(source, job.hold_out)
             for_run = _for_run(source, spec.task, window, spec.missing, hold_out)
             # By the owner's settings alone, so it has times only if the owner calls it a log.
@@ -141,7 +142,7 @@ def as_stored(source: DataConfig) -> Dataset:
 
 def described(source: DataConfig, inquiry: Inquiry) -> Description:
     """Of the rows that the device would train on."""
-    with _redacting():
+    with _reading():
         hold_out = _own_hold_out(source, inquiry.hold_out)
         source = _for_run(source, inquiry.task, inquiry.window, inquiry.missing, hold_out)
         stored = as_stored(source)
@@ -157,16 +158,12 @@ def described(source: DataConfig, inquiry: Inquiry) -> Description:
 
 
 @contextmanager
-def _redacting() -> Iterator[None]:
-    """An error may quote the owner's file, so it is logged here and the server is told less."""
-    try:
-        yield
-    except InputError as error:
-        told = "the device cannot read its data, and its own log says why"
-        told = error.redacted if isinstance(error, MismatchError) else told
-        if told != str(error):
-            _log.warning("%s", error)
-        raise InputError(told) from None
+def _reading() -> Iterator[None]:
+    with declining(Reason.UNREADABLE_DATA):
+        try:
+            yield
+        except MismatchError as error:
+            raise DeclinedError(Reason.OTHER_DATA, str(error)) from None
 
 
 def _name(source: DataConfig) -> str:

@@ -20,6 +20,8 @@ from ..common._protocol.messages import (
     Report,
     Scores,
 )
+from ._battery import BatteryRecord
+from ._declining import DeclinedError, Reason
 from ._downloads import model_to_train, whole_model
 from ._hardware.machine import Machine, battery
 from ._hardware.processors import Calibrated, Given, Turn
@@ -36,6 +38,8 @@ _NO_OFFLOAD = {"ticket": None, "max_offload": 0, "held": 0}
 _INCIDENTAL = {"round", "ticket", "processed", "accepted_round", "window_s", "timeout_s"}
 _INCIDENTAL |= {"last_change", "latest_change", "download_bytes"}
 
+_LONGEST_PACED_S = 86_400
+
 _log = logging.getLogger(__name__)
 
 
@@ -50,12 +54,14 @@ class Device:
         data = inputs.data.of(assignment)
         self.samples = len(data.samples)
         self._rows = len(data.rows) if inputs.job.spec.window else None
+        self.is_ungrouped = bool(inputs.job.spec.group) and data.rows.groups is None
         self._tester = Tester(inputs, data.test)
         self._budget = Budget(inputs, self.samples) if inputs.privacy else None
         self._ledger = Ledger(inputs, data.rows.about, self._budget) if owner else None
         self.offloader = Offloader(inputs.job, owner, assignment.name, data)
         self._trainer = Trainer(inputs, assignment.name, data, self._budget)
         self._battery = battery(owner) if owner else None
+        self._spending = BatteryRecord(owner, inputs.job.run_id) if owner else None
         self._processor: Given | Calibrated
         if owner and owner.profile:
             self._processor = Calibrated(Machine(owner), inputs, data.samples)
@@ -70,7 +76,13 @@ class Device:
         owner, assignment = self._owner, self._assignment
         remembered = memory.profile if "Profile" in memory.record else None
         earlier = [profile for profile in (remembered, assignment.known) if profile]
-        batteries_j = [one.battery_j for one in (assignment, owner, remembered) if one]
+        batteries_j = [one.battery_j for one in (assignment, remembered) if one]
+        spent_j = max((profile.spent_j for profile in earlier), default=0.0)
+        if self._spending and (recorded := self._spending.read()):
+            batteries_j.append(recorded.battery_j)
+            spent_j = max(spent_j, recorded.spent_j)
+        if owner and owner.battery_j is not None:
+            batteries_j.append(max(owner.battery_j - spent_j, 0.0))
         max_offload, exposed = self.offloader.standing(memory)
         profile = Profile(
             hardware=self._processor.hardware(assignment.known, memory),
@@ -80,7 +92,7 @@ class Device:
             rows=self._rows,
             test_samples=self._tester.told_samples,
             battery_j=min((joules for joules in batteries_j if joules is not None), default=None),
-            spent_j=max((profile.spent_j for profile in earlier), default=0.0),
+            spent_j=spent_j,
             privacy=self._budget and self._budget.count(earlier[0].privacy if earlier else None),
         )
         memory.keep(profile)
@@ -112,6 +124,8 @@ class Device:
             instruction = instruction.model_copy(update=_NO_OFFLOAD)
         turn = Turn(instruction, *self._decide(before, instruction))
         status = "low_battery" if before.on_reserve else turn.work.status.item()
+        if status == "ok" and self._processor.is_paced:
+            _require_end(instruction.window_s + turn.cost.work_s)
         if status == "ok" and not self._spend_privacy(turn, memory):
             status, before = "privacy_spent", memory.profile
         if status != "ok":  # the edge still waits to hear from it
@@ -130,6 +144,7 @@ class Device:
         if self._owner:  # its reply may be lost, and then the server learns the joules from this
             memory.change(spent_j=before.spent_j + energy_j)
         reply, loss = self._work(turn, leaving, weights, given, memory)
+        self._record_battery(memory)  # a meter may have shown more
         after = self.profile(memory)
         return Report(
             round=instruction.round,
@@ -153,10 +168,13 @@ class Device:
         weights, known = whole_model(self._inputs, given), PROFILE_COLUMNS.table([me])
         cell = workload.cell(np.array([""]), known, np.ones(1), np.zeros(1, dtype=int), 0)
         cost = charge(*as_test(cell, known, workload))
+        if cost.energy_j.item() > cell.budget_j.item() * (1 + 1e-9):
+            raise DeclinedError(Reason.UNAFFORDABLE)
         memory.keep(me.after_spending(cost.energy_j.item()))
         self._note(memory, energy_j=cost.energy_j.item(), download_bytes=workload.model_bytes)
         scores = self._tester.told_scores(weights)
         if self._job.pace:
+            _require_end(cost.train_s.item())
             time.sleep(max(started + cost.train_s.item() - time.perf_counter(), 0))
         return scores
 
@@ -171,7 +189,7 @@ class Device:
         except BadMessageError:
             self._ledger.fail(memory)
             raise
-        self._ledger.finish(weights, self._tester.scores(weights), memory)
+        self._ledger.finish(weights, self._tester.owners_scores(weights), memory)
 
     def _spend_privacy(self, turn: Turn, memory: Memory) -> bool:
         """Whether the round's steps are allowed. They are on record before the first is taken."""
@@ -196,8 +214,13 @@ class Device:
         return self._job.workload if instruction.trains else self._job.workload.sending_only()
 
     def _note(self, memory: Memory, **amounts: float) -> None:
+        self._record_battery(memory)
         if self._ledger:
             self._ledger.add(memory, **amounts)
+
+    def _record_battery(self, memory: Memory) -> None:
+        if self._spending:
+            self._spending.keep(memory.profile)
 
     def _decide(self, me: Profile, instruction: Instruction) -> tuple[Cell, Work, Cost]:
         """The equations take a cell, so the device makes one with itself alone in it."""
@@ -247,3 +270,9 @@ class Device:
             if is_paced:  # Flower sends the update at once, so its wait and airtime pass here
                 time.sleep(max(band_is_free_at - time.perf_counter(), 0) + cost.upload_s.item())
         return trained
+
+
+def _require_end(seconds: float) -> None:
+    """A device that sleeps hears nothing, so no server may put it to sleep for good."""
+    if not seconds <= _LONGEST_PACED_S:
+        raise BadMessageError("the server asks for a paced round that lasts more than a day")

@@ -17,9 +17,8 @@ from ..common._protocol.messages import Job, parse
 from ..common._settings.learning import BUILT_IN_LOSSES, DataConfig, ModelConfig, TrainConfig
 from ..common._settings.privacy import PrivacyConfig
 from ._data import OwnData, PrivateData, SharedData
+from ._declining import DeclinedError, Reason, declining
 from ._owner import NEEDS_JOIN, Owner
-
-NEEDS_DATA = "the run is not on a public data set, so the device needs its own: add data.path=FILE"
 
 
 @dataclass(frozen=True)
@@ -43,8 +42,10 @@ def load_inputs(job_json: str, owner_json: str | None) -> DeviceInputs:
     job = parse(Job, job_json)
     owner = Owner.model_validate_json(owner_json) if owner_json else None
     source, model = _sources(job, owner)
-    privacy = _privacy(job, owner)
-    local, train = _parts(job, owner)
+    with declining(Reason.NOT_PRIVATE):
+        privacy = _privacy(job, owner)
+    with declining(Reason.UNNAMED_PART):
+        local, train = _parts(job, owner)
 
     data: OwnData | PrivateData | SharedData
     if owner is None or owner.data.is_public:
@@ -53,12 +54,15 @@ def load_inputs(job_json: str, owner_json: str | None) -> DeviceInputs:
         data = PrivateData(source, job) if privacy else OwnData(source, job)
 
     where = job.emulation.torch_device if owner is None and job.emulation else "cpu"
-    learner = Learner(model, train, job.spec, job.seed, where)
+    is_unnamed = model.name == "custom" and not model.target
+    with declining(Reason.UNNAMED_PART if is_unnamed else Reason.OTHER_MODEL):
+        learner = Learner(model, train, job.spec, job.seed, where)
     if (learner.packing.layout, len(learner.initial_weights)) != (job.layout, job.weights):
-        raise InputError(
+        raise DeclinedError(
+            Reason.OTHER_MODEL,
             f"the device's model ({model.target or model.name}, {len(learner.initial_weights):,} "
             f"weights to train) does not have the layers of the server's ({job.weights:,}); "
-            "give both the same model settings"
+            "give both the same model settings",
         )
     codec = Codec(job.compression, learner.packing.sizes, learner.packing.is_trainable)
     bits, packing = job.compression.download_bits, learner.packing
@@ -67,7 +71,8 @@ def load_inputs(job_json: str, owner_json: str | None) -> DeviceInputs:
     rule_messages = RuleMessages(rule, learner.packing.trainable, job.compression)
     factor = 1.0
     if privacy and job.workload.devices_train:
-        learner.check_private()
+        with declining(Reason.NOT_PRIVATE):
+            learner.check_private()
         factor = job.privacy_work or work_ratio(
             learner.step_work(is_private=True), learner.step_work()
         )
@@ -80,10 +85,7 @@ def _privacy(job: Job, owner: Owner | None) -> PrivacyConfig | None:
     privacy = owner.privacy.within(job.privacy) if owner else job.privacy
     if privacy.epsilon is None:
         if owner and owner.privacy.budget:
-            raise InputError(
-                "the device has privacy.total_epsilon, so it takes part in no run without noise; "
-                "set privacy.epsilon on the server or on the device"
-            )
+            raise DeclinedError(Reason.NEEDS_NOISE)
         return None
     require_accountant()
     if job.workload.devices_train:
@@ -104,7 +106,7 @@ def _sources(job: Job, owner: Owner | None) -> tuple[DataConfig, ModelConfig]:
     if not owner.data.is_public:
         return owner.data, model
     if job.public_data is None:
-        raise InputError(NEEDS_DATA)
+        raise DeclinedError(Reason.NEEDS_DATA)
     return DataConfig(name=job.public_data, root=owner.data.root), model
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from .. import __version__
 from ..common._errors import DownloadError, InputError
 from ..common._flower.messages import CLIENT_APP_FAILED
 from ..common._parts import PartError
@@ -20,10 +19,12 @@ from ..common._protocol.messages import (
     Instruction,
     Job,
 )
+from ..common._text.names import printable
 from ._data import described
+from ._declining import DeclinedError, Reason, reason_for
 from ._device import Device
 from ._frozen import NeedsFrozenError, keep_frozen, match_frozen
-from ._inputs import NEEDS_DATA, load_inputs
+from ._inputs import load_inputs
 from ._memory import Memory
 from ._owner import NEEDS_JOIN, OTHER_SUPERLINK, Owner, owner_settings
 
@@ -34,45 +35,48 @@ _STATE = "mecfl"
 _log = logging.getLogger(__name__)
 
 
-def _redacting_errors(
+def _answering_errors(
     message: Message, context: Context, answer: Callable[[Message, Context], Message]
 ) -> Message:
-    """An exception's text may quote a sample, so a real device tells the server only its kind."""
+    """An error in answer to an inquiry or a greeting declines the run. Any other fails a step."""
     try:
         return answer(message, context)
     except Exception as error:  # a user's model can fail in any way, and the device must go on
+        declines = message.metadata.message_type in ("query", f"query.{messages.DESCRIBE}")
+        is_explained = isinstance(error, InputError | BadMessageError | PartError)
         if {"owner", "join"} & context.node_config.keys():
-            _log.warning("cannot answer the server: %s: %r", type(error).__name__, str(error)[:600])
-            reason = f"{type(error).__name__}; the device's own log says more"
-        elif isinstance(error, PartError):  # Ray would bury its message in a traceback
-            _log.debug("a user's part failed", exc_info=error)
+            cause = str(error) if is_explained else f"{type(error).__name__}: {error}"
+            what = "declines the run" if declines else "cannot answer the server"
+            _log.warning("this device %s: %s", what, printable(cause))
+            reason = str(reason_for(error))
+        elif is_explained:  # Ray would bury its message in a traceback
+            _log.debug("an emulated device failed", exc_info=error)
             reason = str(error)
         else:
             raise
-        return Message(Error(CLIENT_APP_FAILED, reason), reply_to=message)
+        code = CLIENT_APP_FAILED
+        if declines:
+            context.state.pop(_STATE, None)
+            code = messages.NO_DOWNLOAD if isinstance(error, DownloadError) else messages.REFUSED
+        return Message(Error(code, reason), reply_to=message)
 
 
-app = ClientApp(mods=[_redacting_errors])
+app = ClientApp(mods=[_answering_errors])
 
 
 @app.query(messages.DESCRIBE)
 def _describe(message: Message, context: Context) -> Message:
     """Tell a server that has no data what this device's is like, if its owner allows that."""
-    try:
-        _require_same_version(message)
-        if (settings := owner_settings(context)) is None:
-            raise InputError(NEEDS_JOIN)
-        owner = Owner.model_validate_json(settings)
-        if owner.data.is_public:
-            raise InputError(NEEDS_DATA)
-        if owner.privacy.budget:
-            print(
-                "The server asks what the data is like. A private device tells nothing.", flush=True
-            )
-            return Message(messages.pack(), reply_to=message)
-        description = described(owner.data, messages.unpack(Inquiry, message.content))
-    except (InputError, BadMessageError) as error:
-        return Message(Error(messages.REFUSED, str(error)), reply_to=message)
+    _require_same_protocol(message)
+    if (settings := owner_settings(context)) is None:
+        raise InputError(NEEDS_JOIN)
+    owner = Owner.model_validate_json(settings)
+    if owner.data.is_public:
+        raise DeclinedError(Reason.NEEDS_DATA)
+    if owner.privacy.budget:
+        print("The server asks what the data is like. A private device tells nothing.", flush=True)
+        return Message(messages.pack(), reply_to=message)
+    description = described(owner.data, messages.unpack(Inquiry, message.content))
     told = description.model_dump_json()
     if owner.disclose:
         print(f"The server asks what the data is like, and is told this:\n{told}", flush=True)
@@ -87,37 +91,34 @@ def _describe(message: Message, context: Context) -> Message:
 
 @app.query()
 def _greet(message: Message, context: Context) -> Message:
-    """Take the run's settings, and answer with a profile or the reason for refusing."""
+    """Take the run's settings, and answer with a profile."""
+    _require_same_protocol(message)
+    state = ConfigRecord(
+        {key: messages.text(message.content, key) for key in ("Job", "Assignment")}
+    )
+    if owner := owner_settings(context):
+        state["Owner"] = owner
+        load_inputs.cache_clear()  # the owner's files may have changed since the last run
+    elif "partition-id" not in context.node_config:  # a real node, which has no owner
+        is_emulation = messages.unpack(Job, message.content).emulation
+        raise InputError(OTHER_SUPERLINK if is_emulation else NEEDS_JOIN)
+    raw = messages.raw_in(message.content)
+    if messages.FROZEN in raw:
+        keep_frozen(raw[messages.FROZEN])
+    memory, earlier = Memory(state), context.state.config_records.get(_STATE)
+    if earlier and _is_same_run(earlier, message):
+        memory.carry_over(earlier)
+    if messages.RESIDUAL in raw and not owner:
+        memory.keep_residual(0, np.frombuffer(raw[messages.RESIDUAL], "<f4"))
     try:
-        _require_same_version(message)
-        state = ConfigRecord(
-            {key: messages.text(message.content, key) for key in ("Job", "Assignment")}
-        )
-        if owner := owner_settings(context):
-            state["Owner"] = owner
-            load_inputs.cache_clear()  # the owner's files may have changed since the last run
-        elif "partition-id" not in context.node_config:  # a real node, which has no owner
-            is_emulation = messages.unpack(Job, message.content).emulation
-            raise InputError(OTHER_SUPERLINK if is_emulation else NEEDS_JOIN)
-        raw = messages.raw_in(message.content)
-        if messages.FROZEN in raw:
-            keep_frozen(raw[messages.FROZEN])
-        memory, earlier = Memory(state), context.state.config_records.get(_STATE)
-        if earlier and _is_same_run(earlier, message):
-            memory.carry_over(earlier)
-        if messages.RESIDUAL in raw:
-            memory.keep_residual(0, np.frombuffer(raw[messages.RESIDUAL], "<f4"))
         device = _device(state)
-        profile = device.greet(memory)
     except NeedsFrozenError as error:
         return Message(Error(messages.NEEDS_FROZEN, str(error)), reply_to=message)
-    except DownloadError as error:
-        return Message(Error(messages.NO_DOWNLOAD, str(error)), reply_to=message)
-    except (InputError, BadMessageError) as error:
-        return Message(Error(messages.REFUSED, str(error)), reply_to=message)
+    profile = device.greet(memory)
     context.state[_STATE] = state
-    problem = device.offloader.problem(memory, afresh=True) if owner else None
-    told = {messages.UPLINK_PROBLEM: problem} if problem else {}
+    told = {messages.UNGROUPED: ""} if owner and device.is_ungrouped else {}
+    if owner and (problem := device.offloader.problem(memory, afresh=True)):
+        told[messages.UPLINK_PROBLEM] = problem
     return Message(messages.pack(profile, **told), reply_to=message)
 
 
@@ -155,16 +156,20 @@ def _test(message: Message, context: Context) -> Message:
 @app.query(messages.FAREWELL)
 def _farewell(message: Message, context: Context) -> Message:
     state, farewell = context.state.pop(_STATE, None), messages.unpack(Farewell, message.content)
+    given = messages.raw_in(message.content)
     if isinstance(state, ConfigRecord) and farewell.run_id == _run_id(state):
-        _device(state).end_run(farewell.succeeded, messages.raw_in(message.content), Memory(state))
+        _device(state).end_run(farewell.succeeded, given, Memory(state))
+    elif messages.WEIGHTS in given:
+        return Message(Error(messages.NOT_WELCOMED, "it is not in the run"), reply_to=message)
     return Message(RecordDict(), reply_to=message)
 
 
-def _require_same_version(message: Message) -> None:
-    if (theirs := messages.text(message.content, "version")) != __version__:
-        raise InputError(
-            f"the server runs mecfl {theirs} and the device {__version__}; "
-            "install the same version on both"
+def _require_same_protocol(message: Message) -> None:
+    if (theirs := messages.text(message.content, "version")) != messages.PROTOCOL:
+        raise DeclinedError(
+            Reason.VERSION,
+            f"the server speaks {theirs[:40]} and the device {messages.PROTOCOL}; "
+            "install the same version of mecfl on both",
         )
 
 

@@ -80,9 +80,11 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
         model.restore(saved.arrays)
         rule.restore(saved.arrays)
         downlink.restore(saved.arrays)
-        run = {"id": secrets.token_hex(8)} | under("run", saved.arrays)
+        run = {"id": folder.run_id or secrets.token_hex(8)} | under("run", saved.arrays)
         card = ModelCard(inputs.data.spec, inputs.data.about).encode()
-        folder.describe(config, card, learner.frozen_bytes(), inputs.about_the_test)
+        # Real devices count their battery by the id, so it must outlast a kill in round 1 too.
+        about = inputs.about_the_test | ({"run_id": run["id"]} if identity else {})
+        folder.describe(config, card, learner.frozen_bytes(), about)
 
         intake = Intake(inputs.data.spec, keep=bool(config.offload.reuse))
         at = _endpoint(config, identity)
@@ -101,7 +103,7 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
             )
             kinds = f"{RESIDUAL}/", f"{RULE_STATE}/"
             roster.arrays = {k: v for k, v in saved.arrays.items() if k.startswith(kinds)}
-        stack.push(lambda failure, *_: _end_run(roster, grid, model, failure))
+        stack.push(lambda failure, *_: _end_run(roster, grid, model, folder, failure))
         profiler = Profiler(config, scheduler, edge_learner, inputs.data.spec)
         strategy = OffloadStrategy(scheduler, roster, edge, profiler, model, codec, downlink, rule)
 
@@ -199,7 +201,12 @@ def _job(inputs: Inputs, run_id: str, port: int, emulation: Emulation | None) ->
 
 
 def _end_run(
-    roster: Roster, grid: Grid, model: GlobalModel, failure: type[BaseException] | None
+    roster: Roster,
+    grid: Grid,
+    model: GlobalModel,
+    folder: RunFolder,
+    failure: type[BaseException] | None,
 ) -> None:
     if failure is not KeyboardInterrupt:  # devices then wait for the run to be resumed
-        roster.farewell(grid, None if failure else model.averaged)
+        for warning in roster.farewell(grid, None if failure else model.averaged):
+            folder.warn(warning)

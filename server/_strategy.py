@@ -35,6 +35,7 @@ class OffloadStrategy(Strategy):
     """The server of docs/model.md. Its scheduler divides the band and updates the multipliers."""
 
     # Flower's methods can return only messages, arrays and numbers, so these are attributes.
+    spent_s = 0.0  # the run's modelled time so far
     timeout_s: float | None  # for the replies; set by `configure_train`
     record: RoundRecord  # set by `aggregate_train`
     device_records: Iterable[DeviceRecord]
@@ -68,7 +69,7 @@ class OffloadStrategy(Strategy):
         self._profiler.before_round()
         self._started = time.perf_counter()
 
-        self._allocation = allocation = self._scheduler.allocate(server_round, absent)
+        self._allocation = allocation = self._scheduler.allocate(server_round, absent, self.spent_s)
 
         self._profiler.await_lead(allocation.cell.lead_s)
         self.timeout_s, offload_timeout_s = self._roster.timeouts_s(allocation)
@@ -112,8 +113,9 @@ class OffloadStrategy(Strategy):
         allocation, round_ = self._allocation, self._allocation.round
         accepted = work.counts & (work.trained(allocation.cell) > 0)
         edge_is_sound = is_sound(edge)
-        if not edge_is_sound or any(update.diverged for update in updates):
-            self._roster.on_divergence(others_are_sound=bool(accepted.any()))
+        diverged = list(compress(allocation.cell.names, (one.diverged for one in updates)))
+        if diverged or not edge_is_sound:
+            self._roster.on_divergence(diverged, others_are_sound=bool(accepted.any()))
         if not edge_is_sound:
             _log.warning("round %d: the edge's model has diverged, and is left out", round_)
 
@@ -146,7 +148,7 @@ class OffloadStrategy(Strategy):
     ) -> list[Message]:
         """Address the model to each device that can test it, and account for that test."""
         scheduler, records = self._scheduler, self._allocation.records
-        names, cost = scheduler.plan_test(server_round, self._roster.absent())
+        names, cost = scheduler.plan_test(self._allocation, self._roster.absent())
         self._test = DeviceTest(self._roster, names, server_round)
         self.timeout_s = self._roster.test_timeout_s(cost.time_s)
         self._started = time.perf_counter()
@@ -160,7 +162,7 @@ class OffloadStrategy(Strategy):
     def aggregate_evaluate(self, server_round: int, replies: Iterable[Message]) -> MetricRecord:
         self.scores = self._test.scores(replies)
         self.record.wall_s = (self.record.wall_s or 0) + time.perf_counter() - self._started
-        return MetricRecord({k: v for k, v in self.scores.items() if k != "devices"})
+        return MetricRecord({k: v for k, v in self.scores.items() if isinstance(v, int | float)})
 
     def summary(self) -> None:
         _log.info("%d members", len(self._scheduler.members))

@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 from ..common._errors import DivergedError
+from ._devices.tests import MOST_LOSS
 from ._inputs import Inputs
 from ._records.checkpoint import State
 from ._records.rows import DeviceRecord, RoundRecord
@@ -15,7 +16,6 @@ Scores = dict[str, Any]
 
 _DIVERGED_AT = 1000  # times the first loss
 _FIRST_SAMPLES = 50_000  # are enough to find that
-_UNTRAINED_LOSS = 10  # is more than a first loss, where the server cannot measure it
 _IN_EACH_ROUND = ("loss", "accuracy", "r2", "mae")
 
 
@@ -30,7 +30,9 @@ class Tester:
         self._folder = folder
         self._show = show
         self._may_overlap = not (inputs.setup.has_real_devices or config.pace)
-        self._most_loss = _DIVERGED_AT * max(self._first_loss(), 1)
+        self._most_loss = MOST_LOSS
+        if not config.tests_on_devices:
+            self._most_loss = _DIVERGED_AT * max(self._first_loss(), 1)
         self._thread = ThreadPoolExecutor(1, "test")
         self._pending: tuple[RoundRecord, Iterable[DeviceRecord], State, Future[Any]] | None = None
         self._latest: Scores = folder.saved.scores if folder.saved else {}
@@ -64,8 +66,6 @@ class Tester:
             self._save(record, devices, state, self._test(state))
 
     def _first_loss(self) -> float:
-        if self._config.tests_on_devices:
-            return _UNTRAINED_LOSS
         test, learner = self._inputs.data.test, self._inputs.learner
         some = test.subset(slice(_FIRST_SAMPLES)) if len(test) > _FIRST_SAMPLES else test
         return learner.evaluate(learner.initial_weights, some)["loss"]
@@ -86,7 +86,6 @@ class Tester:
         scores: Scores | None,
     ) -> None:
         if scores:
-            # One device's claim must not end the run.
             losses = [own["loss"] for own in scores.get("devices", {"": scores}).values()]
             if not min(losses) < self._most_loss:
                 raise DivergedError

@@ -9,9 +9,14 @@ from .._array import Array, Columns
 from .._machines.link import Link
 from .._machines.processor import Exponent, IdleW, MachineProfile, RateProfile, Seconds
 from .._settings.fields import (
+    MAX_MODEL_BYTES,
+    MAX_SAMPLE_BYTES,
     TAU_RANGE,
+    Amount,
+    BatchSize,
     BatteryJ,
     BudgetJ,
+    ByteCount,
     Capacitance,
     Checked,
     CpuHz,
@@ -28,7 +33,6 @@ from . import processor
 from .cell import Cell
 
 _Constant = Annotated[str, Field(pattern=r"^[a-z_.]{1,40}$")]
-SpentJ = Annotated[float, Field(ge=0, le=1e60)]
 
 
 class Hardware(Checked):
@@ -37,7 +41,7 @@ class Hardware(Checked):
     tx_power_w: PowerW
     cycles_per_byte: CyclesPerByte  # for the run's model
     capacitance: Capacitance
-    min_hz: Annotated[float, Field(ge=0)] = 0.0  # running slower than this saves no energy
+    min_hz: Annotated[float, Field(ge=0, le=1e18)] = 0.0  # running slower than this saves no energy
     link_bps: LinkBps | None = None  # replaces the channel's rate
     calibrated: bool = False
     # Only a profile gives the rest.
@@ -106,7 +110,7 @@ class Profile(Checked):
     test_samples: SampleCount = 0  # that it tests on for the server
     on_reserve: bool = False  # a real battery is below its owner's reserve
     battery_j: BatteryJ | None = None  # what is left of the energy for the run; None is no limit
-    spent_j: SpentJ = 0.0  # modelled, in this run; only a real device counts it
+    spent_j: Amount = 0.0  # modelled, in this run; only a real device counts it
     privacy: PrivacyCount | None = None
 
     def after_spending(self, joules: float) -> Self:
@@ -149,23 +153,23 @@ PROFILE_COLUMNS = Columns(
 class Workload(Section):
     """The constants of the cost model that are the same for all devices."""
 
-    sample_bytes: int
-    model_bytes: int
-    upload_bytes: int
-    download_bytes: int  # the whole model, and what a local rule receives
-    change_bytes: int | None  # of one change of the model, if those are sent in its place
-    first_change_bytes: int | None
-    latency_s: float  # apart from the processors' handling of messages
+    sample_bytes: Annotated[int, Field(ge=1, le=2 * MAX_SAMPLE_BYTES)]  # with its label
+    model_bytes: Annotated[int, Field(ge=1, le=MAX_MODEL_BYTES)]
+    upload_bytes: ByteCount
+    download_bytes: ByteCount  # the whole model, and what a local rule receives
+    change_bytes: ByteCount | None  # of one change of the model, if those are sent in its place
+    first_change_bytes: ByteCount | None
+    latency_s: Amount  # apart from the processors' handling of messages
     link: Link | None
     charges_idle: bool
     charges_downloads: bool
-    epochs: int
-    steps: int | None  # 0 if devices do not train
-    batch_size: int
-    edge_batch_size: int
-    edge_s_per_byte: float
-    edge_cycles_per_byte: float
-    edge_power_w: float
+    epochs: Annotated[int, Field(ge=1, le=10_000)]
+    steps: Annotated[int, Field(ge=0, le=10**6)] | None  # 0 if devices do not train
+    batch_size: BatchSize
+    edge_batch_size: BatchSize
+    edge_s_per_byte: Amount
+    edge_cycles_per_byte: Amount
+    edge_power_w: Amount
     edge: Hardware | None  # if a profile describes it
 
     @property

@@ -19,11 +19,7 @@ _log = logging.getLogger(__name__)
 
 
 class MismatchError(InputError):
-    """Data that does not fit a spec. `redacted` says how, and quotes nothing from the data."""
-
-    def __init__(self, message: str, redacted: str | None = None) -> None:
-        super().__init__(message)
-        self.redacted = redacted or message
+    """Data that does not fit a spec."""
 
 
 def aligned(data: Dataset, spec: Spec, mine: str, theirs: str) -> Dataset:
@@ -32,9 +28,9 @@ def aligned(data: Dataset, spec: Spec, mine: str, theirs: str) -> Dataset:
         return encoded(data, spec, mine, theirs)
     names = respelt(data.classes, spec.classes, mine)
     if unknown := sorted(set(names) - set(spec.classes)):
-        lacks = f"which {theirs} lacks; it has {some(spec.classes)}"
         raise MismatchError(
-            f"{mine} has the class {some(unknown)}, {lacks}", f"{mine} has a class {lacks}"
+            f"{mine} has the class {some(unknown)}, which {theirs} lacks; it has "
+            f"{some(spec.classes)}"
         )
     return with_classes(encoded(data, spec, mine, theirs), names, spec.classes)
 
@@ -117,21 +113,18 @@ def _order(data: Dataset, spec: Spec, mine: str, theirs: str, strict: bool) -> l
     own, asked = column_keys(data.columns or ()), column_keys(wanted)
     position = {key: index for index, key in enumerate(own)}
     known = {*asked, *column_keys(spec.left_out)}
-    problems, redacted = [], []
+    problems = []
     if missing := [name for name, key in zip(wanted, asked, strict=True) if key not in position]:
         problems.append(f"{mine} lacks the column {some(missing)}, which {theirs} has")
-        redacted += problems
-    # Without a header, or with a wrong one, a column's name is a value of the first sample.
     extra = [
         c.title for c, key in zip(columns, own, strict=False) if key not in known and not c.dates
     ]
     if extra and strict:
         lacks = f"which {theirs} lacks (see data.ignore)"
         problems.append(f"{mine} has the column {some(extra)}, {lacks}")
-        redacted.append(f"{mine} has {len(extra)} column(s) {lacks}")
     if problems:
         hint = "" if data.about.has_header else ". It has no header, so its columns are numbered"
-        raise MismatchError("; ".join(problems) + hint, "; ".join(redacted) + hint)
+        raise MismatchError("; ".join(problems) + hint)
     return [position[key] for key in asked]
 
 

@@ -15,7 +15,10 @@ MAX_CLASSES = 50_000
 CLIP = 10.0  # deviations; a column that barely moves in the test set must not swamp the rest
 TARGET_CLIP = 50.0  # wider, since a model should still learn from the real tail of a measurement
 
-Limits = dict[Annotated[int, Field(ge=0)], tuple[float, float]]
+_Value = Annotated[float, Field(ge=-1e45, le=1e45)]  # a few times the largest float32
+_Size = Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES)]
+_Axis = Annotated[int, Field(ge=0, le=64)]
+Limits = dict[Annotated[int, Field(ge=0, le=MAX_SAMPLE_BYTES)], tuple[_Value, _Value]]
 
 
 class Window(Section):
@@ -44,8 +47,8 @@ class Window(Section):
 class Target(Section):
     """Under regression, a model learns (label - mean) / scale."""
 
-    mean: float
-    scale: Annotated[float, Field(gt=0)]
+    mean: _Value
+    scale: Annotated[float, Field(gt=0, le=1e45)]
 
     def scaled(self, values: Array) -> Array:
         scaled = np.clip((values - self.mean) / self.scale, -TARGET_CLIP, TARGET_CLIP)
@@ -56,14 +59,14 @@ class Spec(Section):
     """A model sees clip((features - mean) / scale, -CLIP, CLIP), unless it `takes_integers`."""
 
     # (features,), (features, rows of a window) or (channels, height, width)
-    shape: tuple[Annotated[int, Field(ge=1)], ...]
+    shape: tuple[_Size, ...]
     dtype: Literal["uint8", "float32", "int32"]
     classes: Annotated[tuple[str, ...], Field(max_length=MAX_CLASSES)]  # none under regression
     columns: tuple[str, ...] | None
-    mean: tuple[float, ...]  # one, or one for each entry of `scaled_axis`, or for each value
-    scale: tuple[float, ...]
-    scaled_axis: Annotated[int, Field(ge=0)] = 0
-    shift: tuple[float, ...] = ()  # subtracted first, where float32 would lose the differences
+    mean: tuple[_Value, ...]  # one, or one for each entry of `scaled_axis`, or for each value
+    scale: tuple[_Value, ...]
+    scaled_axis: _Axis = 0
+    shift: tuple[_Value, ...] = ()  # subtracted first, where float32 would lose the differences
     # For some entries of `scaled_axis`, the range outside which a value counts as a gap.
     limits: Limits = Field(default_factory=dict)
     # Such a column gives one feature for each of its values: 1 where the cell has it, or else 0.
@@ -77,8 +80,8 @@ class Spec(Section):
     shares: tuple[Share, ...] = ()  # of the classes in the data, if they are known
 
     # For a user's model that needs another form. The axes are permuted, and then reshaped.
-    input_axes: tuple[int, ...] | None = None
-    input_shape: tuple[int, ...] | None = None
+    input_axes: tuple[_Axis, ...] | None = None
+    input_shape: tuple[_Size, ...] | None = None
     takes_integers: bool = False
 
     @model_validator(mode="after")
@@ -90,6 +93,22 @@ class Spec(Section):
         if self.window and not (self.columns and self.shape[1:] == (self.window.rows,)):
             raise ValueError("its windows do not fit its shape")
         return self
+
+    @property
+    def is_coherent(self) -> bool:
+        """Whether its columns, its scaling and the form of its input all fit its shape."""
+        shape, values = self.shape, math.prod(self.shape)
+        entries = shape[self.scaled_axis] if self.scaled_axis < len(shape) else 0
+        lengths = {len(self.mean), len(self.scale), len(self.shift) or 1}
+        row = shape[:-1] if self.window else shape
+        return (
+            lengths <= {1, entries, values} - {0}
+            and all(entry < entries for entry in self.limits)
+            and (self.columns is None or row == (len(self.feature_columns),))
+            and (self.input_axes is None or sorted(self.input_axes) == list(range(len(shape))))
+            and (self.input_shape is None or math.prod(self.input_shape) == values)
+            and len(self.shares) in (0, len(self.classes))
+        )
 
     @property
     def task(self) -> Literal["classification", "regression"]:

@@ -45,6 +45,10 @@ class DisconnectedError(Exception):
     """The server cannot be used just now. The message says what the device is waiting for."""
 
 
+class OlderServerError(InputError):
+    """The server is of a release that lacks the shortcut."""
+
+
 class _Client(FleetHttpClient):
     def __init__(self, url: str, signer: NodeAuthHttpInterceptor, tls: ssl.SSLContext) -> None:
         """Flower's own would read proxy settings, and follow them and redirects to other hosts."""
@@ -57,7 +61,7 @@ class _Client(FleetHttpClient):
         request = self._client.build_request("POST", self._base_url + shortcut.PATH, content=body)
         response = self._send(ProtobufRequestContext(shortcut.PATH, pull, request))
         if response.status_code == httpx.codes.FORBIDDEN:
-            raise InputError("the server runs an older mecfl; install the same version on both")
+            raise OlderServerError("the server runs an older mecfl; install the same one on both")
         return shortcut.split(response.raise_for_status().content)
 
 

@@ -31,7 +31,7 @@ class Entry(Section):
         sources: Where each constant comes from. It starts with "assumed" if nobody measured it.
     """
 
-    format: int
+    format: int  # each kind allows only its own
     name: Name
     description: str = ""
     sources: dict[str, Annotated[str, StringConstraints(strip_whitespace=True)]]

@@ -52,7 +52,7 @@ class RateProfile(Entry):
 
     format: Literal[2]
     cpu_hz: CpuHz
-    min_hz: Annotated[float, Field(ge=0)]
+    min_hz: Annotated[float, Field(ge=0, le=1e18)]
     fixed_s: Seconds
     round_s: Seconds
     rates: Rates

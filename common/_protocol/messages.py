@@ -15,22 +15,28 @@ import numpy as np
 from flwr import app as flower
 from pydantic import Field, ValidationError, model_validator
 
-from ... import __version__
 from .._array import Array
-from .._cost.profile import Hardware, Profile, SpentJ, Workload
+from .._cost.profile import Hardware, Profile, Workload
 from .._cost.terms import DEVICE_TERMS, Terms
 from .._data.logs.split import HoldOut
-from .._data.spec import Spec, Window
+from .._data.spec import MAX_CLASSES, Spec, Window
 from .._settings.fields import (
     MAX_DEVICES,
+    MAX_MODEL_BYTES,
     MAX_SAMPLES,
+    Amount,
     BatteryJ,
+    BudgetJ,
+    ByteCount,
     Checked,
     Name,
     Port,
     PublicData,
+    Round,
     SampleCount,
+    Seed,
     Share,
+    WorkCount,
     WorkFactor,
 )
 from .._settings.learning import (
@@ -41,6 +47,9 @@ from .._settings.learning import (
     TrainConfig,
 )
 from .._settings.privacy import PrivacyConfig
+
+# Raise it whenever a message changes. Releases that had no such number sent "0.1.0" in its place.
+PROTOCOL = "protocol 2"
 
 DESCRIBE = "describe"
 RESTED = "rested"
@@ -58,6 +67,7 @@ CHANGES = "changes"  # of the global model, in its place; see `_learning/downloa
 FROZEN = "frozen"
 FOR_RULE = "rule"  # what a local rule receives, or replies
 UPLINK_PROBLEM = "uplink"  # text beside a Profile, if the side channel cannot be reached
+UNGROUPED = "ungrouped"  # text beside a Profile, if the device's table has no column of groups
 # The server keeps these for emulated devices, since they end with the run. They cost no airtime.
 RESIDUAL = "residual"  # error feedback
 RULE_STATE = "rule_state"
@@ -66,6 +76,7 @@ _TEXT = "mecfl"
 _BYTES = "bytes"
 _MOST_INLINE_BYTES = 2**20  # more goes into an ArrayRecord, which is slower but is sent in chunks
 
+_Ticket = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
 Part = TypeVar("Part", bound=Checked)
 
 
@@ -101,7 +112,7 @@ class Job(Checked):
     """The run's settings, the same for all devices."""
 
     run_id: str = Field(pattern="^[0-9a-f]{16}$")  # a resumed run keeps it
-    seed: int
+    seed: Seed
     workload: Workload
     train: TrainConfig
     local: dict[str, Any]  # a real device compares its `_target_`, and imports only its owner's
@@ -114,7 +125,7 @@ class Job(Checked):
     hold_out: HoldOut | None  # if the devices test
     model: ModelConfig
     layout: str  # a digest of the weights' names and shapes
-    weights: int  # how many travel in a round
+    weights: Annotated[int, Field(ge=1, le=MAX_MODEL_BYTES // 4)]  # how many travel in a round
     frozen: str = Field(pattern="^[0-9a-f]{64}$")  # the SHA-256 of the others
     public_data: PublicData | None  # for a device that has no data of its own
     partition: PartitionConfig
@@ -128,8 +139,13 @@ class Job(Checked):
     @model_validator(mode="after")
     def _agrees_with_itself(self) -> Self:
         workload, train = self.workload, self.train
-        if workload.steps not in (0, train.steps) or workload.batch_size != train.batch_size:
+        has_same_passes = (workload.batch_size, workload.epochs) == (train.batch_size, train.epochs)
+        if workload.steps not in (0, train.steps) or not has_same_passes:
             raise ValueError("its workload is not that of its training")
+        if not self.spec.is_coherent:
+            raise ValueError("its columns, scaling or input do not fit its samples' shape")
+        if sum(devices for _, devices in self.quotas) > MAX_DEVICES:
+            raise ValueError(f"it has more than {MAX_DEVICES:,} devices")
         if self.privacy.rounds is None:
             raise ValueError("it has no privacy.rounds")
         return self
@@ -138,9 +154,9 @@ class Job(Checked):
 class Past(Checked):
     """What a device offloaded before its run was resumed. It sends again what the edge held."""
 
-    offloads: list[tuple[int, int]]  # (round, offloaded)
+    offloads: list[tuple[Round, SampleCount]]  # (round, offloaded)
     held: SampleCount
-    ticket: str | None
+    ticket: _Ticket | None
 
 
 class Assignment(Checked):
@@ -150,7 +166,9 @@ class Assignment(Checked):
     """
 
     name: Name
-    index: Annotated[int, Field(ge=0)]  # of its row; past the end for a newcomer
+    index: Annotated[
+        int, Field(ge=0, le=10 * MAX_DEVICES)
+    ]  # of its row; past the end for a newcomer
     samples: SampleCount
     hardware: Hardware
     battery_j: BatteryJ | None  # what is left
@@ -161,29 +179,29 @@ class Assignment(Checked):
 class Instruction(Checked):
     """One device's terms for one round, with its ticket for the side channel."""
 
-    round: int
+    round: Round
     trains: bool  # or else it only sends samples, and is given no model
-    last_change: Annotated[int, Field(ge=0)]  # of the model, that the device is known to have
-    latest_change: Annotated[int, Field(ge=0, le=10**7)]
-    download_bytes: Annotated[int, Field(ge=0)]
-    ticket: str | None  # None if it has nothing to send, and the edge does not wait for it
-    processed: Annotated[int, Field(ge=0)]  # of its present data; with steps it goes on from there
-    accepted_round: Annotated[int, Field(ge=0)]  # see `client/_rule_state.py`
-    rate_bps: Annotated[float, Field(gt=0)]
+    last_change: Round  # of the model, that the device is known to have
+    latest_change: Round
+    download_bytes: ByteCount
+    ticket: _Ticket | None  # None if it has nothing to send, and the edge does not wait for it
+    processed: WorkCount  # of its present data; with steps it goes on from there
+    accepted_round: Round  # see `client/_rule_state.py`
+    rate_bps: Annotated[float, Field(ge=1e-6, le=1e15)]
     max_offload: SampleCount
     held: SampleCount  # samples that the edge has kept, and that need not be sent
-    slowdown: float  # an emulated straggler's
-    budget_j: Annotated[float, Field(ge=0)]  # less than its own, if a test needs some of that
-    standby_j: Annotated[float, Field(ge=0)]  # see `Workload.cell`
-    timeout_s: float | None
-    window_s: float  # when all offloads should have ended, which frees the band for uploads
-    edge_s_per_sample: float
+    slowdown: Annotated[float, Field(ge=1, le=1e6)]  # an emulated straggler's
+    budget_j: BudgetJ  # less than its own, if a test needs some of that
+    standby_j: Amount  # see `Workload.cell`
+    timeout_s: Amount | None
+    window_s: Amount  # when all offloads should have ended, which frees the band for uploads
+    edge_s_per_sample: Amount
     offload_share: Share
     upload_share: Share
     delta: Share
     gamma: Annotated[float, Field(gt=0, le=1)] | None
-    others_load_s: float | None
-    deadline_s: float | None
+    others_load_s: Annotated[float, Field(ge=-1e60, le=1e60)] | None
+    deadline_s: Amount | None
     least_delta: Share
 
     def terms(self) -> Terms:
@@ -194,19 +212,20 @@ class Instruction(Checked):
 
 
 class Report(Checked):
-    round: int
+    round: Round
     status: Literal["ok", "no_energy", "empty_battery", "low_battery", "privacy_spent"]
     offloaded: SampleCount = 0
-    skipped: Annotated[int, Field(ge=0)] = 0
+    skipped: WorkCount = 0
     loss: Annotated[float, Field(ge=0, le=1e30)] | None = None  # the root mean square over samples
     gamma: Annotated[float, Field(ge=1e-15, le=1)] | None = None
     measured_j: Annotated[float, Field(ge=0, le=1e12)] | None = None
     measured_s: Annotated[float, Field(ge=0, le=1e12)] | None = None
     uplink_problem: Annotated[str, Field(max_length=600)] | None = None  # so it offloaded nothing
-    spent_before_j: SpentJ = 0.0  # `Profile.spent_j` when the round began
+    spent_before_j: Amount = 0.0  # `Profile.spent_j` when the round began
     profile: Profile | None = None  # None if the round has changed nothing in it
 
 
+_Class = Annotated[int, Field(ge=0, lt=MAX_CLASSES)]
 Mean = Annotated[float, Field(ge=0, le=1e80)]
 
 
@@ -217,6 +236,9 @@ class Scores(Checked):
     loss: Annotated[float, Field(ge=-1e30, le=1e30)]
     accuracy: Share | None = None
     last_value_accuracy: Share | None = None
+    # The classes that the model gave, the commonest first, and the accuracy of always giving that.
+    answers: Annotated[list[_Class], Field(max_length=MAX_CLASSES)] = Field(default_factory=list)
+    constant_accuracy: Share | None = None
     # Under regression. Those with a prefix are of always answering the mean, or the last value.
     label_mean: Annotated[float, Field(ge=-1e39, le=1e39)] | None = None
     label_deviation: Mean | None = None
@@ -241,9 +263,7 @@ def pack(*parts: Checked, **raw: str | bytes | flower.ArrayRecord) -> flower.Rec
         if isinstance(value, bytes) and len(value) > _MOST_INLINE_BYTES:
             value = as_record(value)
         (records if isinstance(value, flower.ArrayRecord) else small)[name] = value
-    return flower.RecordDict(
-        {_TEXT: flower.ConfigRecord({"version": __version__, **small})} | records
-    )
+    return flower.RecordDict({_TEXT: flower.ConfigRecord({"version": PROTOCOL, **small})} | records)
 
 
 def as_bytes(vector: Array) -> bytes:

@@ -92,6 +92,10 @@ CyclesPerByte = Annotated[float, Field(ge=TAU_RANGE[0], le=TAU_RANGE[1])]
 Capacitance = Annotated[float, Field(ge=PSI_RANGE[0], le=PSI_RANGE[1])]
 LinkBps = Annotated[float, Field(ge=LINK_RANGE[0], le=LINK_RANGE[1])]
 SampleCount = Annotated[int, Field(ge=0, le=MAX_SAMPLES)]
+BatchSize = Annotated[int, Field(ge=1, le=10**15)]
+Round = Annotated[int, Field(ge=0, le=1_000_000)]  # 0 stands for none
+ByteCount = Annotated[int, Field(ge=0, le=10**15)]
+Amount = Annotated[float, Field(ge=0, le=1e60)]  # of seconds, joules or cycles that are worked out
 DistanceM = Annotated[float, Field(ge=1, le=100_000)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Name = Annotated[Text, Field(min_length=1, max_length=64), AfterValidator(_printable)]

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from .fields import PublicData, Section, Text, UserPath
+from .fields import BatchSize, PublicData, Section, Text, UserPath
 
 BUILT_IN_LOSSES = ("squared_error", "cross_entropy")
 
@@ -173,7 +173,7 @@ def _names_loss(name: str) -> str:
 
 class TrainConfig(Section):
     lr: Annotated[float, Field(gt=0, le=1e6)]
-    batch_size: Annotated[int, Field(ge=1)]
+    batch_size: BatchSize
     epochs: Annotated[int, Field(ge=1, le=10_000)]
     loss: Annotated[str, AfterValidator(_names_loss)]
     steps_follow_gamma: bool = False

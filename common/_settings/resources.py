@@ -12,6 +12,7 @@ from .fields import (
     MAX_DEVICES,
     MAX_MODEL_BYTES,
     MAX_SAMPLE_BYTES,
+    BatchSize,
     BatteryJ,
     BudgetJ,
     Capacitance,
@@ -119,7 +120,7 @@ class EdgeConfig(Section):
     memory_bytes: Annotated[float, Field(ge=1)]
     power_w: Annotated[float, Field(ge=0, le=1e9)] = 0.0
     hardware: Choice | None = None
-    batch_size: Annotated[int, Field(ge=1)] | None = None
+    batch_size: BatchSize | None = None
 
 
 class OffloadConfig(Section):

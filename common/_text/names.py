@@ -46,3 +46,8 @@ def some(names: Sequence[str]) -> str:
     """The first few names in quotes, and how many more there are."""
     shown = (repr(name if len(name) <= 60 else f"{name[:57]}...") for name in names[:12])
     return ", ".join(shown) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def printable(text: str) -> str:
+    """Text from the network as one short line that cannot steer a terminal."""
+    return "".join(c if c.isprintable() else " " for c in text[:600]).strip()

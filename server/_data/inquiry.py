@@ -16,8 +16,8 @@ from ...common._flower.messages import NODE_UNAVAILABLE
 from ...common._protocol import messages
 from ...common._protocol.messages import BadMessageError, Inquiry
 from ...common._settings.schema import Config
-from ...common._text.names import column_key
-from .._records.console import printable, say
+from ...common._text.names import column_key, printable
+from .._records.console import say
 
 _POLL_S = 0.05
 

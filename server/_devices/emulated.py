@@ -1,7 +1,7 @@
 """The roster of an emulation. Its devices never leave, so any real fault ends the run."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from flwr.serverapp import Grid
 
@@ -53,11 +53,12 @@ class EmulatedRoster(Roster):
         """Only modelled time is held to the deadline, so that a seed gives one result."""
         return None, None
 
-    def on_divergence(self, others_are_sound: bool) -> None:
+    def on_divergence(self, names: Collection[str], others_are_sound: bool) -> None:
         raise DivergedError
 
-    def farewell(self, grid: Grid, weights: Array | None) -> None:
+    def farewell(self, grid: Grid, weights: Array | None) -> list[str]:
         """Emulated devices end with the run."""
+        return []
 
     def test_timeout_s(self, modelled_s: float) -> None:
         return None

@@ -1,7 +1,7 @@
 """The roster of real devices. They come and go, and a fault of one must not end the run."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 
 import numpy as np
 from flwr.app import ArrayRecord, Message
@@ -9,10 +9,11 @@ from flwr.serverapp import Grid
 
 from ...common._array import Array
 from ...common._cost.profile import Profile
-from ...common._errors import DivergedError, RunError
+from ...common._errors import DivergedError, InputError, RunError
 from ...common._protocol import messages
-from .._records.console import printable
+from ...common._text.names import printable
 from .._scheduling.allocation import Allocation
+from .replies import Update
 from .roster import Presence, Roster
 
 _RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
@@ -23,6 +24,8 @@ _log = logging.getLogger(__name__)
 
 
 class NetworkRoster(Roster):
+    _diverged: frozenset[str] = frozenset()  # the devices that have, since an update last counted
+
     def gather(self, grid: Grid) -> None:
         """A device on its battery's reserve counts here, but cannot keep a run going later."""
         if self.members:  # the run is resumed
@@ -38,6 +41,13 @@ class NetworkRoster(Roster):
             self._quiet = True
             self._require(grid, self._present, len(self._rows))
             self._quiet = False
+        source = self._config.data
+        is_unused = all(self._nodes[name].is_ungrouped for name in self._present())
+        if source.group and source.is_absent and is_unused:
+            raise InputError(
+                f"data.group={source.group}: no device has a column of that name; fix its "
+                "spelling, or leave it out"
+            )
 
     def begin_round(self, grid: Grid) -> set[str]:
         self._require(grid, self._ready, min(self._config.server.min_devices, len(self._rows)))
@@ -56,22 +66,41 @@ class NetworkRoster(Roster):
         )
         return timeout_s, timeout_s - edge_s
 
-    def on_divergence(self, others_are_sound: bool) -> None:
-        """One faulty device must not end the run."""
-        if not others_are_sound:
+    def on_divergence(self, names: Collection[str], others_are_sound: bool) -> None:
+        """One faulty device must not end the run, so it takes a second that agrees."""
+        self._diverged = self._diverged.union(names)
+        is_confirmed = not names or len(self._diverged) >= min(2, len(self.members))
+        if is_confirmed and not others_are_sound:
             raise DivergedError
 
-    def farewell(self, grid: Grid, weights: Array | None) -> None:
+    def accept(self, name: str, round_: int, update: Update) -> None:
+        self._diverged = frozenset()
+        super().accept(name, round_, update)
+
+    def farewell(self, grid: Grid, weights: Array | None) -> list[str]:
         if weights is None:
-            return say_farewell(grid, self.job.run_id)
+            say_farewell(grid, self.job.run_id)
+            return []
         self._refresh(grid)  # a device that has just restarted must be greeted first
         self._wait(grid, self._settled, len(self._nodes), _GREETING_S, is_quiet=True)
         model = messages.as_record(messages.as_bytes(weights))
         wait_s = (
             self._config.deadline.grace_s + weights.nbytes * len(self._nodes) / _SLOW_BYTES_PER_S
         )
-        members = {node for name, (node, _) in self._online(grid).items() if name in self.members}
-        say_farewell(grid, self.job.run_id, (model, members), wait_s)
+        online = self._online(grid)
+        names = {node: name for name, (node, _) in online.items() if name in self.members}
+        problems = {
+            name: "it did not confirm that in time" if name in online else "it is offline"
+            for name in self.members
+        }
+        for reply in say_farewell(grid, self.job.run_id, (model, names), wait_s):
+            if name := names.get(reply.metadata.src_node_id):
+                problems[name] = printable(reply.error.reason or "?") if reply.has_error() else ""
+        return [
+            f"{name} may not have stored the model: {problem}. A resume sends it again."
+            for name, problem in sorted(problems.items())
+            if problem
+        ]
 
     def test_timeout_s(self, modelled_s: float) -> float:
         deadline = self._config.deadline
@@ -116,7 +145,7 @@ def say_farewell(
     run_id: str = "",
     delivery: tuple[ArrayRecord, Collection[int]] | None = None,
     wait_s: float = 3,
-) -> None:
+) -> Iterable[Message]:
     """To every node. A run that has succeeded has a `delivery`: its model, and who gets that."""
     farewell = messages.Farewell(run_id=run_id, succeeded=delivery is not None)
     farewells = []
@@ -124,4 +153,4 @@ def say_farewell(
         model = {messages.WEIGHTS: delivery[0]} if delivery and node in delivery[1] else {}
         content = messages.pack(farewell, **model)
         farewells.append(Message(content, node, f"query.{messages.FAREWELL}"))
-    grid.send_and_receive(farewells, timeout=wait_s)
+    return grid.send_and_receive(farewells, timeout=wait_s)

@@ -12,8 +12,8 @@ from ...common._learning.compression import Codec, is_sound
 from ...common._learning.rule_messages import Message as RuleMessage
 from ...common._protocol import messages
 from ...common._protocol.messages import FOR_RULE, WEIGHTS, BadMessageError, Report
+from ...common._text.names import printable
 from .._edge.intake import Ticket
-from .._records.console import printable
 
 _NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
 _GONE = (NODE_UNAVAILABLE, messages.NOT_WELCOMED)

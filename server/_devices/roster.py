@@ -3,7 +3,7 @@
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,7 +11,6 @@ from typing import Any
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from ... import __version__
 from ...common._array import Array
 from ...common._cost.devices import draw_row, quota
 from ...common._cost.profile import Profile
@@ -20,8 +19,9 @@ from ...common._protocol import messages
 from ...common._protocol.join import SIDE_CHANNEL_ADVICE
 from ...common._protocol.messages import NEEDS_FROZEN, Assignment, BadMessageError, Job, Past
 from ...common._settings.resources import DeviceRow
+from ...common._text.names import printable
 from .._edge.intake import Intake
-from .._records.console import printable, say
+from .._records.console import say
 from .._records.member import Member, Members
 from .._records.rows import SILENT
 from .._scheduling.allocation import Allocation
@@ -44,6 +44,7 @@ class _Node:
     question: str | None = None  # the id of the message that it has yet to answer
     has_frozen: bool = False  # it was sent the frozen weights
     welcomed: bool = False
+    is_ungrouped: bool = False  # its table lacks the run's data.group
     heard: float = 0.0
 
 
@@ -87,12 +88,15 @@ class Roster(ABC):
         """How long to wait for the replies, and how long for the offloads."""
 
     @abstractmethod
-    def on_divergence(self, others_are_sound: bool) -> None:
-        """React to a round in which a device's model or the edge's has diverged."""
+    def on_divergence(self, names: Collection[str], others_are_sound: bool) -> None:
+        """React to these devices' models or losses having diverged, or else the edge's model."""
 
     @abstractmethod
-    def farewell(self, grid: Grid, weights: Array | None) -> None:
-        """Tell the devices that the run is over, with the last model unless it has failed."""
+    def farewell(self, grid: Grid, weights: Array | None) -> list[str]:
+        """Tell the devices that the run is over, with the last model unless it has failed.
+
+        Gives a warning for each device that did not take the model.
+        """
 
     @abstractmethod
     def test_timeout_s(self, modelled_s: float) -> float | None:
@@ -289,6 +293,7 @@ class Roster(ABC):
         if node.welcomed:  # this answer only tells how its battery is
             return
         node.welcomed = True
+        node.is_ungrouped = messages.text_in(reply.content, messages.UNGROUPED) is not None
         if not self._quiet:
             count = f"{len(self._present())} of {max(len(self._rows), len(self.members))}"
             event = "is back" if returns else "joined"
@@ -302,8 +307,9 @@ class Roster(ABC):
 def _profile_in(reply: Message) -> Profile:
     if reply.has_error():
         raise BadMessageError(reply.error.reason)
-    if (theirs := messages.text(reply.content, "version")) != __version__:
+    if (theirs := messages.text(reply.content, "version")) != messages.PROTOCOL:
         raise BadMessageError(
-            f"it runs mecfl {theirs} and the server {__version__}; install the same on both"
+            f"it speaks {theirs} and the server {messages.PROTOCOL}; install the same version of "
+            "mecfl on both"
         )
     return messages.unpack(Profile, reply.content)

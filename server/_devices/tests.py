@@ -9,9 +9,10 @@ from flwr.app import Message
 from ...common._array import Array
 from ...common._protocol import messages
 from ...common._protocol.messages import WEIGHTS, BadMessageError, Scores
-from .._records.console import printable
+from ...common._text.names import printable
 from .roster import Roster
 
+MOST_LOSS = 1e4  # is a thousand times more than that of an untrained model
 _BASELINES = ("", "mean_", "last_value_")
 
 
@@ -37,10 +38,37 @@ class DeviceTest:
                 told[name] = self._checked(name, reply)
             except BadMessageError as error:
                 self._roster.on_failed_test(name, self._round, printable(str(error)))
+        if not self._roster.job.emulation:  # a real device may be at fault, and not the model
+            told = self._believable(told)
         if not told:
             return {}
-        each = {name: pooled({name: told[name]}) for name in sorted(told)}
-        return pooled(dict(sorted(told.items()))) | {"devices": each}
+        told = dict(sorted(told.items()))
+        each = {name: pooled({name: one}) for name, one in told.items()}
+        return pooled(told) | self._answers(list(told.values())) | {"devices": each}
+
+    def _believable(self, told: dict[str, Scores]) -> dict[str, Scores]:
+        wild = [name for name, one in told.items() if abs(one.loss) >= MOST_LOSS]
+        if wild:
+            self._roster.on_divergence(wild, others_are_sound=len(wild) < len(told))
+        for name in wild:
+            note = f"a loss of {told[name].loss:.3g} is left out; see its data and train.lr"
+            self._roster.on_failed_test(name, self._round, note)
+        return {name: one for name, one in told.items() if name not in wild}
+
+    def _answers(self, told: list[Scores]) -> dict[str, Any]:
+        """The classes that the model never gave, and the score of always giving its commonest."""
+        classes = self._roster.job.spec.classes
+        if not all(one.answers for one in told):
+            return {}
+        answered = {answer for one in told for answer in one.answers}
+        found: dict[str, Any] = {
+            "never_answered": [name for at, name in enumerate(classes) if at not in answered]
+        }
+        if len({one.answers[0] for one in told}) == 1:
+            right = sum((one.constant_accuracy or 0) * one.test_samples for one in told)
+            found["constant_class"] = classes[told[0].answers[0]]
+            found["constant_accuracy"] = right / sum(one.test_samples for one in told)
+        return found
 
     def _checked(self, name: str, reply: Message) -> Scores:
         is_regression = self._roster.job.spec.target is not None
@@ -54,7 +82,8 @@ class DeviceTest:
             else (scores.accuracy,)
         )
         unwanted = scores.accuracy if is_regression else scores.rmse
-        if None in needed or unwanted is not None:
+        is_unknown = any(at >= len(self._roster.job.spec.classes) for at in scores.answers)
+        if None in needed or unwanted is not None or is_unknown:
             raise BadMessageError("its scores are not those of the run's task")
         if scores.test_samples != self._roster.members[name].profile.test_samples:
             raise BadMessageError("its number of test samples has changed")

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from ...common._text.names import printable
 from .assumptions import assumptions_line
 from .rows import RoundRecord, read_records
 from .scores import devices_line, majority_warning, score_line, warnings
@@ -43,11 +44,6 @@ def listening(listener: Callable[[RoundRecord], None] | None) -> Iterator[None]:
 
 def say(line: str) -> None:
     print(line, flush=True)
-
-
-def printable(text: str) -> str:
-    """Text from the network as one short line that cannot steer a terminal."""
-    return "".join(c if c.isprintable() else " " for c in text[:600]).strip()
 
 
 def _amount(value: float, decimals: int) -> str:
@@ -129,11 +125,13 @@ def conclude(folder: Path) -> None:
         f"samples left their device{earlier}."
     )
     if summary["epsilon"] is not None:
-        epsilon = f"Privacy: epsilon is at most {summary['epsilon']:.3g} {whose_epsilon(summary)}."
+        epsilon = f"Privacy: epsilon is at most {summary['epsilon']:.3g} in this run"
+        epsilon += f" {whose_epsilon(summary)}."
         exposed = f" It does not cover the {summary['exposure']:.1%} of the samples that have left."
         say(epsilon + (exposed if summary["exposure"] else ""))
     if reason == "stalled":
-        say(_why_stalled(folder))
+        *_, last = read_records(folder / "rounds.csv", RoundRecord)
+        say(why_idle(last))
     if summary["total_j"]:
         say(f"Energy: {energy_division(summary, lambda joules: _amount(joules, 0))}.")
     if line := assumptions_line(summary):
@@ -148,8 +146,7 @@ def conclude(folder: Path) -> None:
     say(f"Results: {folder}" + (f" (open {page.name})" if page.exists() else ""))
 
 
-def _why_stalled(folder: Path) -> str:
-    *_, last = read_records(folder / "rounds.csv", RoundRecord)
+def why_idle(last: RoundRecord) -> str:
     if last.devices:
         return "The policy lets no device train, and none sends a sample; see offload.max_exposure."
     return f"Its last round left out every device: {last.left_out}."

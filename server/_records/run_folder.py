@@ -33,7 +33,8 @@ from .checkpoint import Extent
 from .config_file import write_config
 from .damage import saved_part
 from .rows import DeviceRecord, RoundRecord, csv_text, read_records
-from .summary import Totals, write_summary
+from .scores import warnings
+from .summary import Totals, read_summary, write_summary
 
 LOG = "run.log"
 _TABLES: dict[str, type[RoundRecord | DeviceRecord]] = {
@@ -88,6 +89,9 @@ class RunFolder:
     def __enter__(self) -> Self:
         self._lock.acquire()
         try:
+            with suppress(InputError, ValueError):  # a damaged summary is written anew
+                if run_id := read_summary(self.path).get("run_id"):
+                    self._about["run_id"] = run_id
             self._roll_back()
             for name, columns in self._columns.items():
                 if self.saved:  # a run that an earlier release began keeps its columns
@@ -116,6 +120,15 @@ class RunFolder:
         finally:
             self._lock.release()
 
+    @property
+    def run_id(self) -> str | None:
+        """Of a run on real devices that has begun."""
+        return self._about.get("run_id")
+
+    def warn(self, warning: str) -> None:
+        """For summary.json, and so for the last lines and the report."""
+        self._about["warnings"] = [*self._about.get("warnings", ()), warning]
+
     def describe(
         self,
         config: Config,
@@ -125,6 +138,7 @@ class RunFolder:
     ) -> None:
         """Write what stays the same in every round. `about` goes into summary.json."""
         self._about |= about or {}
+        self._summarise()
         write_config(self.path, config)
         for name, content in ((model_card.NAME, card), (checkpoint.FROZEN, frozen)):
             if content:
@@ -235,7 +249,10 @@ class RunFolder:
             write_atomically(
                 self.path / score_table.NAME, score_table.encode(scores, str(about["task"]))
             )
-        write_summary(self.path, about | self.totals.figures() | score_table.summed_up(scores))
+        summary = about | self.totals.figures() | score_table.summed_up(scores)
+        if "warnings" in summary:
+            summary["warnings"] = list(warnings(summary))
+        write_summary(self.path, summary)
 
 
 class _Rationed:

@@ -8,6 +8,8 @@ from ...common._text.names import some
 
 Summary = Mapping[str, Any]
 
+_ENOUGH_EACH = 5  # test samples of a class, on average, for a recall of 0 to mean something
+
 NO_SCORES = (
     "There are no scores: a device tells them only with disclose=true and ten test samples or "
     "more. Each real device has its own in its receipt."
@@ -66,7 +68,10 @@ def devices_line(summary: Summary) -> str | None:
 
 def warnings(summary: Summary) -> Iterator[str]:
     """Reasons not to trust the score, or not to be content with it."""
-    yield from summary.get("warnings") or ()
+    yield from dict.fromkeys([*(summary.get("warnings") or ()), *_about_the_score(summary)])
+
+
+def _about_the_score(summary: Summary) -> Iterator[str]:
     if (own := score(summary)) is None:
         return
     if warning := majority_warning(summary):
@@ -82,20 +87,37 @@ def warnings(summary: Summary) -> Iterator[str]:
             f"The model misses most samples of the rare class {some(missed)}; "
             "train.class_weights=balanced weighs rare classes more."
         )
+    elif never := _never_right(summary):
+        yield f"The model gets no test sample of the class {some(never)} right."
+    if unused := summary.get("never_answered"):
+        yield f"On the devices' test samples, the model never answers {some(unused)}."
+
+
+def _never_right(summary: Summary) -> list[str]:
+    recalls = summary.get("recall", {})
+    is_enough = summary.get("test_samples", 0) >= _ENOUGH_EACH * len(recalls)
+    return [name for name, recall in recalls.items() if is_enough and not recall]
 
 
 def majority_warning(summary: Summary) -> str | None:
     """A sentence, if the accuracy is not above the majority's by at least its standard error."""
-    if (share := summary.get("majority_accuracy")) is None or summary["accuracy"] is None:
+    kind = "majority" if "majority_accuracy" in summary else "constant"  # devices tell no majority
+    if (share := summary.get(f"{kind}_accuracy")) is None or summary["accuracy"] is None:
         return None
     error = math.sqrt(share * (1 - share) / summary["test_samples"])
     if summary["accuracy"] > share + error:
         return None
     # Weighted classes give up accuracy on purpose.
-    if summary.get("class_weights") and summary["balanced_accuracy"] > 1.2 / len(summary["recall"]):
+    if summary.get("class_weights") and _tells_classes_apart(summary):
         return None
-    same = "the same, " if summary["accuracy"] == share else ""
+    same = "the same, " if math.isclose(summary["accuracy"], share) else ""
     return (
         f"The model is no better than the majority: always answering "
-        f"{summary['majority_class']!r} scores {same}{share:.1%}."
+        f"{summary[f'{kind}_class']!r} scores {same}{share:.1%}."
     )
+
+
+def _tells_classes_apart(summary: Summary) -> bool:
+    if "recall" in summary:
+        return summary["balanced_accuracy"] > 1.2 / len(summary["recall"])
+    return not summary["never_answered"]

@@ -26,6 +26,7 @@ class Allocation:
     expected: Cost  # if every device answers as its terms say
     edge_start: int  # the sum of `terms.edge.samples` over the earlier rounds
     deadline_s: float  # for the devices, counted from the end of the broadcast
+    reserves_test: bool  # the budgets leave enough for a test after the round
     is_timed: Array  # whether a device's modelled time is held to the deadline
     dropped: Array  # emulated faults
     slowdown: Array

@@ -1,21 +1,28 @@
 """A policy or a selection may be a user's own, so its answer is checked before it is used."""
 
+import copy
 from dataclasses import replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from ...common._array import Array
 from ...common._cost.cell import Cell
 from ...common._cost.terms import DEVICE_TERMS, EdgeTerms, Terms
-from ...common._parts import call, wrong
+from ...common._parts import call, is_built_in, wrong
 from ..policies import History, Policy
 from ..selection import Selection
 
 
+def lent(part: object, *values: Any) -> tuple[Any, ...]:
+    """A user's part gets copies, so that what it writes into them stays out of the accounts."""
+    return values if is_built_in(part) else copy.deepcopy(values)
+
+
 def checked_choice(selection: Selection, cell: Cell, history: History, state: object) -> Array:
     """The chosen positions, in rising order."""
-    chosen = np.asarray(call(selection.select, cell, history, state))
+    chosen = np.asarray(call(selection.select, *lent(selection, cell, history), state))
     if chosen.dtype == bool and chosen.shape == (len(cell),):
         return np.flatnonzero(chosen)
     are_whole = chosen.ndim == 1 and (chosen.dtype.kind in "iu" or not len(chosen))
@@ -27,13 +34,13 @@ def checked_choice(selection: Selection, cell: Cell, history: History, state: ob
 
 def checked_terms(policy: Policy, cell: Cell, history: History, edge_keeps: bool) -> Terms:
     """The policy's terms, with an entry for each device in each of their fields."""
-    given = call(policy.terms, cell, history) if len(cell) else Terms(0, 0)
+    given = call(policy.terms, *lent(policy, cell, history)) if len(cell) else Terms(0, 0)
     if not isinstance(given, Terms):
         raise wrong(policy.terms, f"terms must return Terms, not {type(given).__name__}")
     arrays = {}
     for name in DEVICE_TERMS:
         try:
-            arrays[name] = np.broadcast_to(np.asarray(getattr(given, name), float), len(cell))
+            arrays[name] = np.broadcast_to(np.array(getattr(given, name), float), len(cell))
         except (ValueError, TypeError):
             problem = f"{name} must be one number, or one for each device"
             raise wrong(policy.terms, problem) from None
@@ -51,8 +58,8 @@ def checked_terms(policy: Policy, cell: Cell, history: History, edge_keeps: bool
         "delta must be from 0 to 1": (terms.delta >= 0) & (terms.delta <= 1),
         "least_delta must be from 0 to 1": (terms.least_delta >= 0) & (terms.least_delta <= 1),
         "gamma must be above 0 and at most 1": ~((terms.gamma <= 0) | (terms.gamma > 1)),
-        "others_load_s must be finite": ~np.isinf(terms.others_load_s),
-        "deadline_s must be finite and above 0": ~(np.isinf(deadline_s) | (deadline_s <= 0)),
+        "others_load_s must be finite": ~(np.abs(terms.others_load_s) > 1e60),
+        "deadline_s must be finite and above 0": ~((deadline_s > 1e60) | (deadline_s <= 0)),
         "Terms.edge needs offload.reuse=true": edge is None or edge_keeps,
         "edge must be EdgeTerms, with a whole number of samples": edge is None
         or (has_samples and edge.samples >= 0),
@@ -69,7 +76,7 @@ def checked_terms(policy: Policy, cell: Cell, history: History, edge_keeps: bool
 
 
 def checked_multipliers(policy: Policy, cell: Cell, history: History, energy_j: Array) -> Array:
-    multipliers = np.asarray(call(policy.next_multiplier, cell, history, energy_j))
+    multipliers = np.asarray(call(policy.next_multiplier, *lent(policy, cell, history, energy_j)))
     if multipliers.shape != (len(cell),) or multipliers.dtype.kind not in "iuf":
         raise wrong(policy.next_multiplier, "it must return a number for each device")
     return multipliers

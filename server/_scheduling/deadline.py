@@ -23,7 +23,11 @@ def expected_cost(cell: Cell, terms: Terms) -> Cost:
     """What the round costs if every device answers as expected, and keeps a deadline if given."""
     work = decide(cell, terms)
     cost = charge(cell, terms, replace(work, slowdown=np.where(np.isnan(terms.deadline_s), 1, 0)))
-    return replace(cost, work_s=max(cost.work_s, np.nan_to_num(terms.deadline_s).max(initial=0)))
+    promised_s = float(np.nan_to_num(terms.deadline_s).max(initial=0))
+    if terms.edge and terms.edge.last:
+        start_s = max(cost.edge_start_s, promised_s)
+        return replace(cost, edge_start_s=start_s, work_s=start_s + cost.edge_train_s)
+    return replace(cost, work_s=max(cost.work_s, promised_s))
 
 
 def devices_deadline_s(deadline: DeadlineConfig, terms: Terms, expected: Cost) -> float:

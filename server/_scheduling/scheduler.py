@@ -1,5 +1,6 @@
 """Who takes part in a round, and on what terms."""
 
+import copy
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -53,10 +54,15 @@ class Scheduler:
         self._edge_trained = 0
         self._changes_sent = 0  # the rounds in which a model has gone to the devices
 
-    def select(self, round_: int, absent: Collection[str]) -> tuple[Cell, dict[str, DeviceRecord]]:
+    def select(
+        self, round_: int, absent: Collection[str], reserves_test: bool
+    ) -> tuple[Cell, dict[str, DeviceRecord]]:
         """The cohort, and a record for each of its devices and each member that is unable."""
         everyone, gain_db = self._everyone(round_)
-        everyone = replace(everyone, budget_j=everyone.budget_j - self._reserve(round_, everyone))
+        if reserves_test:
+            test_j = self._test_j(everyone)
+            test_j = np.where(test_j <= everyone.budget_j, test_j, 0)
+            everyone = replace(everyone, budget_j=everyone.budget_j - test_j)
         status = self._obstacles(everyone, absent)
         able = chosen = np.flatnonzero(status == "ok")
         if len(able):
@@ -73,10 +79,23 @@ class Scheduler:
         cohort = self._with_latency(everyone.select(chosen), self.members.table[chosen])
         return cohort, {record.device: record for record in records}
 
-    def allocate(self, round_: int, absent: Collection[str] = ()) -> Allocation:
+    def allocate(self, round_: int, absent: Collection[str] = (), spent_s: float = 0) -> Allocation:
+        """A round's budget covers the test at its end, which the last round has in any case."""
+        config = self._config
+        is_tested = config.tests_on_devices and config.is_tested(round_)
+        if is_tested or not (config.tests_on_devices and config.stop.time_s):
+            return self._allocate(round_, absent, is_tested)
+        state = copy.deepcopy(self._selection_state)
+        untested = self._allocate(round_, absent, reserves_test=False)
+        if spent_s + untested.cell.lead_s + untested.expected.work_s < config.stop.time_s:
+            return untested
+        self._selection_state = state
+        return self._allocate(round_, absent, reserves_test=True)
+
+    def _allocate(self, round_: int, absent: Collection[str], reserves_test: bool) -> Allocation:
         """Select a cohort, ask the policy for its terms, and work out the round's deadline."""
         config = self._config
-        cell, records = self.select(round_, absent)
+        cell, records = self.select(round_, absent, reserves_test)
         history = self._history(cell, round_)
         terms = checked_terms(self.policy, cell, history, bool(config.offload.reuse))
         if config.train.steps_follow_gamma:  # the bound is for devices that skip no samples
@@ -109,6 +128,7 @@ class Scheduler:
             expected=expected,
             edge_start=self._edge_trained,
             deadline_s=devices_deadline_s(config.deadline, terms, expected),
+            reserves_test=reserves_test,
             is_timed=(slowdown != 1) | bool(self._modelled_deadline_s),
             dropped=self._chance(config.dropout, "dropout", cell, round_),
             slowdown=slowdown,
@@ -156,12 +176,17 @@ class Scheduler:
                 members.change(name, unreported_j=0.0)
         return totals
 
-    def plan_test(self, round_: int, absent: Collection[str]) -> tuple[Array, Cost]:
+    def plan_test(self, allocation: Allocation, absent: Collection[str]) -> tuple[Array, Cost]:
         """The names of the members that can test the model now, and what that costs."""
-        everyone, known = self._everyone(round_)[0], self.members.table
+        everyone, known = self._everyone(allocation.round)[0], self.members.table
         is_able = np.isin(self._obstacles(everyone, absent), ["ok", "no_samples"])
         is_able &= known["test_samples"] > 0
-        is_able &= self._test_cost(everyone, known).energy_j <= everyone.budget_j
+        left_j = everyone.budget_j
+        if not allocation.reserves_test:
+            records = map(allocation.records.get, everyone.names)
+            spent_j = [record.energy_j or 0 if record else 0 for record in records]
+            left_j = np.minimum(left_j, known["budget_j"] - spent_j)
+        is_able &= self._test_j(everyone) <= left_j
         cell = self._with_latency(everyone.select(is_able), known[is_able])
         return cell.names, self._test_cost(cell, known[is_able])
 
@@ -205,19 +230,14 @@ class Scheduler:
     def _downloads(self, workload: Workload, known: Array) -> Array | int:
         return workload.downloads(known["last_change"], self._changes_sent + 1)
 
-    def _reserve(self, round_: int, everyone: Cell) -> Array | float:
-        """A round's budget covers the test at its end too."""
-        if not (self._config.tests_on_devices and self._config.is_tested(round_)):
-            return 0.0
-        test_j = self._test_cost(everyone, self.members.table).energy_j
-        return np.where(test_j <= everyone.budget_j, test_j, 0)
+    def _test_j(self, everyone: Cell) -> Array:
+        """What a test takes of each budget. No rate bears on that, and some devices have none."""
+        cell = replace(everyone, rate_bps=np.ones(len(everyone)))
+        return self._test_cost(cell, self.members.table).energy_j
 
     def _test_cost(self, cell: Cell, known: Array) -> Cost:
-        with np.errstate(divide="ignore", invalid="ignore"):  # a device may have no signal
-            idle_w = idle_draws(self.members, self.workload)
-            return charge(
-                *as_test(cell, known, self.workload), link=self.workload.link, idle_w=idle_w
-            )
+        idle_w = idle_draws(self.members, self.workload)
+        return charge(*as_test(cell, known, self.workload), link=self.workload.link, idle_w=idle_w)
 
     def _with_latency(self, cell: Cell, known: Array) -> Cell:
         """A round waits for the slowest of its processors to handle its messages."""

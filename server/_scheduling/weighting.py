@@ -10,6 +10,7 @@ from ...common._cost.work import Work
 from ...common._parts import call, wrong
 from ..policies import Policy
 from .allocation import Allocation
+from .checks import lent
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ def weigh(policy: Policy, allocation: Allocation, work: Work, has_edge_model: bo
         return Weighting(kept, edge_part=float(is_alone), edge_boost=edge.weight or 0.0)
     if not (kept.any() and work.at_edge.any()):
         return Weighting(kept, edge_part=float(work.at_edge.any()))
-    part = call(policy.edge_weight, kept, work.at_edge, allocation.round)
+    part = call(policy.edge_weight, *lent(policy, kept, work.at_edge), allocation.round)
     if not (isinstance(part, Real) and 0 <= float(part) <= 1):
         raise wrong(policy.edge_weight, "it must return a number from 0 to 1")
     return Weighting(kept, edge_part=float(part))

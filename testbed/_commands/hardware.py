@@ -21,7 +21,8 @@ from ...common._settings.learning import (
     PartitionConfig,
     TrainConfig,
 )
-from ...server._records.console import printable, say
+from ...common._text.names import printable
+from ...server._records.console import say
 from .._calibration.chosen import chosen_model
 from .arguments import Request
 

@@ -8,9 +8,10 @@ from contextlib import suppress
 from itertools import chain
 
 import httpx
-from flwr.app import Context, RecordDict, UserConfig
+from flwr.app import Context, Error, Message, RecordDict, UserConfig
 
 from ...client._data import as_stored
+from ...client._declining import Reason
 from ...client._hardware.machine import Machine, battery
 from ...client._home.folder import prepare
 from ...client._home.receipts import read_receipts
@@ -20,12 +21,13 @@ from ...common._cost.profile import Profile
 from ...common._data.checks.slips import slips
 from ...common._data.labels import is_measurement
 from ...common._errors import DownloadError, InputError, RunError
-from ...common._flower.fleet import DisconnectedError, Fleet
+from ...common._flower.fleet import DisconnectedError, Fleet, OlderServerError
+from ...common._flower.messages import CLIENT_APP_FAILED
 from ...common._learning.privacy.accountant import epsilon_of, require_accountant
 from ...common._protocol import messages
 from ...common._protocol.join import read_join
-from ...common._protocol.messages import Farewell, Job, Report
-from ...server._records.console import printable, say
+from ...common._protocol.messages import BadMessageError, Farewell, Job, Report
+from ...common._text.names import printable
 from .logs import logging_to
 
 _RECONNECT_S = 1.0
@@ -63,11 +65,31 @@ def run_device(owner: Owner) -> None:
                     node_config: UserConfig = {"owner": owner.model_dump_json()}
                     _serve(fleet, Context(0, node_id, node_config, state, {}), owner)
                     return
-            except DisconnectedError as reason:
-                if str(reason) != waiting_for:
+            except Exception as error:  # whatever a server sends, the device goes on waiting
+                reason = _waiting_for(error, owner.once)
+                if reason != waiting_for:
                     say(f"Waiting for {reason}")
-                waiting_for = str(reason)
+                waiting_for = reason
                 time.sleep(_RECONNECT_S)
+
+
+def _waiting_for(error: Exception, once: bool) -> str:
+    """Raises what only the owner can mend, and what ends the run of a device with `once`."""
+    if isinstance(error, DisconnectedError):
+        return str(error)
+    if isinstance(error, OlderServerError) and not once:
+        return f"another server, as {error}"
+    if isinstance(error, InputError | RunError):
+        raise error
+    cause = printable(f"{type(error).__name__}: {error}")
+    if once:
+        raise RunError(f"the server's message cannot be used ({cause})") from error
+    return f"a message that it can use ({cause})"
+
+
+def say(line: str) -> None:
+    with suppress(OSError):  # a log on a full disk must not end the device
+        print(line, flush=True)
 
 
 def _announce(owner: Owner, name: str) -> None:
@@ -103,26 +125,28 @@ def _announce_privacy(owner: Owner) -> None:
 
 def _serve(fleet: Fleet, context: Context, owner: Owner) -> None:
     """Answer messages. Returns only when the device is to exit."""
-    from ...client.app import app
-
     joined = None  # a server greets a device again when it reassigns the cell's rows
     reply = None
     while True:
         message, reply = fleet.receive(reply), None
         if message is None:
             continue
-        reply, kind = app(message, context), message.metadata.message_type
+        reply, kind = _answer(message, context), message.metadata.message_type
         if kind == f"query.{messages.FAREWELL}":
             with suppress(httpx.HTTPError):  # the server may be gone
                 fleet.send(reply)
-            _end_run(messages.unpack(Farewell, message.content), not reply.has_error(), owner.once)
+            _end_run(_has_succeeded(message), not reply.has_error(), owner.once)
             joined = reply = None
             if owner.once:
                 return
         elif reply.has_error():
-            if (failure := _FAILURES.get(reply.error.code)) is not None:
+            if (failure := _FAILURES.get(reply.error.code)) is None:
+                continue
+            if owner.once:
                 fleet.send(reply)
-                raise failure(f"cannot join: {printable(reply.error.reason or '')}")
+                raise failure(f"cannot join: {reply.error.reason}")
+            say("Declined this run; waiting for the next")
+            joined = None
         elif kind == "query":
             me, job = messages.unpack(Profile, reply.content), messages.unpack(Job, message.content)
             line = f"{_joined_line(me, owner, job)}{_costs_line(me, owner)}"
@@ -133,12 +157,28 @@ def _serve(fleet: Fleet, context: Context, owner: Owner) -> None:
             say(_round_line(messages.unpack(Report, reply.content)))
 
 
-def _end_run(farewell: Farewell, is_kept: bool, once: bool) -> None:
-    if once and not farewell.succeeded:
+def _answer(message: Message, context: Context) -> Message:
+    from ...client.app import app
+
+    try:
+        return app(message, context)
+    except ValueError:  # Flower's, for a kind of message that has no handler
+        return Message(Error(CLIENT_APP_FAILED, str(Reason.BAD_MESSAGE)), reply_to=message)
+
+
+def _has_succeeded(farewell: Message) -> bool:
+    try:
+        return messages.unpack(Farewell, farewell.content).succeeded
+    except BadMessageError:
+        return False
+
+
+def _end_run(has_succeeded: bool, is_kept: bool, once: bool) -> None:
+    if once and not has_succeeded:
         raise RunError("the run failed; the server says why")
     if once and not is_kept:
         raise RunError("the run is over, but its model could not be kept")
-    say(f"The run {'is over' if farewell.succeeded else 'failed'}")
+    say(f"The run {'is over' if has_succeeded else 'failed'}")
 
 
 def _joined_line(me: Profile, owner: Owner, job: Job) -> str:

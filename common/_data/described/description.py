@@ -10,7 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from ..._array import Array
-from ..._settings.fields import Checked, SampleCount
+from ..._settings.fields import MAX_SAMPLE_BYTES, Checked, SampleCount
 from ..._settings.learning import DataConfig
 from ..about import MAX_CATEGORIES
 from ..align import aligned
@@ -24,6 +24,7 @@ LEAST_ROWS = 10
 _LOOKED_AT = 2**21  # values, to find columns in which nearly all are the same
 _MOST_COLUMNS = 100_000
 
+_Size = Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES)]
 Title = Annotated[str, Field(max_length=1000)]
 Categories = Annotated[dict[Title, SampleCount], Field(max_length=MAX_CATEGORIES)]
 
@@ -53,7 +54,7 @@ class Description(Checked):
     categories: dict[Title, Categories] = Field(default_factory=dict)
 
     # Of arrays and images.
-    shape: Annotated[tuple[Annotated[int, Field(ge=1)], ...], Field(max_length=8)] = ()
+    shape: Annotated[tuple[_Size, ...], Field(max_length=8)] = ()
     dtype: Literal["uint8", "float32"] = "float32"
     is_picture: bool = False  # bytes, which are divided by 255
     layout: Literal["kept", "added", "moved"] = "kept"
