@@ -14,6 +14,7 @@ from ..common._protocol.messages import FOR_RULE, RULE_STATE, WEIGHTS, Instructi
 from ..common._seeds import Draw, LazyGenerator, generator
 from . import _rule_state as rule_state
 from ._data import DeviceData
+from ._declining import Reason, declining
 from ._inputs import DeviceInputs
 from ._memory import Memory
 from ._privacy.budget import Budget
@@ -31,7 +32,8 @@ class Trainer:
         self._on_disk = rule_state.DiskStates(inputs.job.run_id, name) if inputs.owner else None
         self._shuffled = lru_cache(maxsize=1)(self._shuffle)
         if budget and inputs.owner and inputs.job.workload.devices_train:
-            inputs.learner.check_takes(data.samples)  # a private step raises no error
+            with declining(Reason.OTHER_MODEL):
+                inputs.learner.check_takes(data.samples)  # a private step raises no error
 
     def train(
         self,
