@@ -6,7 +6,7 @@ from typing import Any, Self
 from flwr.app import Context
 from pydantic import Field, field_validator, model_validator
 
-from ..common._settings.compose import compose, validate
+from ..common._settings.compose import compose
 from ..common._settings.fields import (
     BatteryJ,
     BudgetJ,
@@ -16,6 +16,7 @@ from ..common._settings.fields import (
     Share,
     Text,
     UserPath,
+    validate,
 )
 from ..common._settings.learning import (
     NO_PATH,

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ._errors import InputError, RunError
-from ._settings.compose import validate
-from ._settings.fields import Section
+from ._settings.fields import Section, validate
 
 Part = TypeVar("Part", bound=Section)
 Answer = TypeVar("Answer")

@@ -13,7 +13,8 @@ import mecfl
 from mecfl.client._home.receipts import Receipt
 from mecfl.common._machines.link import LINKS, Link
 from mecfl.common._machines.processor import PROCESSORS, RateProfile
-from mecfl.common._settings.keys import CONF, GROUPS, flat
+from mecfl.common._settings.fields import flat
+from mecfl.common._settings.keys import CONF, GROUPS
 from mecfl.server._records.rows import DeviceRecord, RoundRecord
 from mecfl.testbed._help import COMMANDS
 

@@ -21,7 +21,7 @@ from ..common._learning.rule import LocalRule, Shapes, built_rule
 from ..common._learning.rule_messages import RuleMessages
 from ..common._machines.processor import MachineProfile
 from ..common._parts import built
-from ..common._settings.compose import validate
+from ..common._settings.fields import validate
 from ..common._settings.given import Given
 from ..common._settings.learning import NO_PATH
 from ..common._settings.replaced import check_replaced

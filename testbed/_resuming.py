@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ..common._errors import InputError
-from ..common._settings.compose import validate
+from ..common._settings.fields import validate
 from ..common._settings.schema import Config
 from ..server._records.config_file import read_config
 from ..server._records.damage import check_resumable

@@ -10,7 +10,8 @@ from mecfl.client._owner import Owner
 from mecfl.client.app import app
 from mecfl.common._flower.grid import OwnGrid
 from mecfl.common._flower.messages import set_id
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 
 
 def server_line(net):

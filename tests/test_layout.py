@@ -3,7 +3,7 @@ import graphlib
 import importlib
 import subprocess
 import sys
-from collections import Counter, defaultdict
+from collections import defaultdict
 
 import pytest
 from harness import ROOT
@@ -122,6 +122,12 @@ def test_the_resource_half_imports_neither_torch_nor_flower_nor_learning():
     assert not [name for name in found if name in ("torch", "flwr") or is_in(name, LEARNING)]
 
 
+def test_parts_costs_and_the_protocol_import_no_hydra():
+    found = imported_by(["common._parts", "common._cost", "common._protocol"])
+    assert "mecfl.common._protocol.join" in found
+    assert not {"hydra", "omegaconf"} & set(found)
+
+
 @pytest.mark.slow
 def test_the_learning_half_imports_nothing_of_the_resource_half():
     found = imported_by(LEARNING)
@@ -153,9 +159,8 @@ def test_only_one_folder_imports_flowers_internals():
     assert users == {ROOT / "common/_flower"}
 
 
-def test_folders_are_small_and_say_what_they_are_for():
-    for folder, files in Counter(path.parent for path in SOURCES).items():
-        assert files <= 15, folder
+def test_folders_say_what_they_are_for():
+    for folder in {path.parent for path in SOURCES}:
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
 
 

@@ -9,8 +9,7 @@ from pathlib import Path
 from .._errors import InputError
 from .._machines.processor import PROCESSORS, RateProfile, read_profile
 from .._seeds import generator
-from .._settings.compose import validate
-from .._settings.fields import MAX_DEVICES, MAX_SAMPLES
+from .._settings.fields import MAX_DEVICES, MAX_SAMPLES, validate
 from .._settings.resources import CellConfig, DeviceRow
 from .._text.names import some
 from .._text.tables import Table, required

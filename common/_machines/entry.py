@@ -10,8 +10,7 @@ from typing import Annotated, Any, Generic, Self, TypeVar
 from pydantic import BaseModel, StringConstraints, ValidationError, model_validator
 
 from .._errors import InputError
-from .._settings.fields import Name, Section, user_path
-from .._settings.keys import flat
+from .._settings.fields import Name, Section, flat, user_path
 from .._text.encoding import open_text, text_encoding
 
 ASSUMED = "assumed"

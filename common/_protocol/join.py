@@ -10,8 +10,7 @@ from typing import Annotated
 from pydantic import Field
 
 from .._errors import InputError
-from .._settings.compose import validate
-from .._settings.fields import Port, Section
+from .._settings.fields import Port, Section, validate
 from .._text.encoding import text_encoding
 
 FORMAT = 2  # format 1 has no offload_port

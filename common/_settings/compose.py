@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePath
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import hydra
 import yaml
@@ -17,7 +17,6 @@ from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pydantic import BaseModel, ValidationError
 
 from .._errors import InputError
 from .given import Given, typed_keys
@@ -36,8 +35,6 @@ _RELATIVE_PATH = re.compile(
 )  # unless the user has quoted or escaped it
 # Before these groups were built in, a user's own one of the same name was chosen with a plus.
 _ADDED_GROUP = re.compile(r"^\+(?=(method|selection|aggregation|compression|local)=)")
-
-Schema = TypeVar("Schema", bound=BaseModel)
 
 
 def compose(
@@ -118,26 +115,6 @@ def sweep(overrides: Sequence[str]) -> list[list[str]]:
             raise InputError(f"{override.input_line}: a sweep has 1 to {MAX_SWEEP} runs")
         choices.append([f"{override.get_key_element()}={value}" for value in values])
     return [list(combination) for combination in itertools.product(*choices)]
-
-
-def validate(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
-    """`values` as a `schema`, or an error that names the first wrong key."""
-    try:
-        return schema.model_validate(values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        parts = [str(part) for part in first["loc"] if "[" not in str(part)]
-        key = prefix + re.sub(r"\.[01]$", "", ".".join(parts))
-        rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
-        if first["type"] == "missing":
-            raise InputError(f"{key} is missing") from None
-        if first["type"] == "extra_forbidden":
-            raise InputError(f"{key} is not a setting; remove it or fix its spelling") from None
-        if isinstance(first["input"], dict):
-            raise InputError(f"{key}: {rule}" if key not in rule else rule) from None
-        shown = "null" if first["input"] is None else str(first["input"])[:60]
-        shown = shown if shown.isprintable() else repr(shown)
-        raise InputError(f"{key}={shown}: {rule}") from None
 
 
 def _parse(line: str) -> Override:

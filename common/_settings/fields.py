@@ -1,8 +1,10 @@
 """What all settings are made of: checked base classes, limits, and types with their ranges."""
 
 import os
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, TypeVar, get_args
 
 from pydantic import (
     AfterValidator,
@@ -10,9 +12,12 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationError,
     ValidationInfo,
     field_validator,
 )
+
+from .._errors import InputError
 
 MAX_DEVICES = 100_000
 MAX_SAMPLES = 100_000_000  # on one device
@@ -23,6 +28,8 @@ LEAST_HZ = 1e6
 TAU_RANGE = (0.001, 1e12)
 PSI_RANGE = (1e-40, 1e-15)
 LINK_RANGE = (1e3, 1e12)
+
+Schema = TypeVar("Schema", bound=BaseModel)
 
 
 class Checked(BaseModel):
@@ -42,6 +49,35 @@ class Section(Checked):
             if bool not in kinds and (int in kinds or float in kinds):
                 raise ValueError("must be a number")
         return value
+
+
+def validate(schema: type[Schema], values: Any, prefix: str = "") -> Schema:
+    """`values` as a `schema`, or an error that names the first wrong key."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        parts = [str(part) for part in first["loc"] if "[" not in str(part)]
+        key = prefix + re.sub(r"\.[01]$", "", ".".join(parts))
+        rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
+        if first["type"] == "missing":
+            raise InputError(f"{key} is missing") from None
+        if first["type"] == "extra_forbidden":
+            raise InputError(f"{key} is not a setting; remove it or fix its spelling") from None
+        if isinstance(first["input"], dict):
+            raise InputError(f"{key}: {rule}" if key not in rule else rule) from None
+        shown = "null" if first["input"] is None else str(first["input"])[:60]
+        shown = shown if shown.isprintable() else repr(shown)
+        raise InputError(f"{key}={shown}: {rule}") from None
+
+
+def flat(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Each value under its dotted key."""
+    for key, value in settings.items():
+        if isinstance(value, dict):
+            yield from flat(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
 
 
 def _kinds(annotation: Any) -> list[Any]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from .._errors import InputError
 from .compose import as_override, compose, sweep
-from .keys import flat
+from .fields import flat
 
 _HONOURED = "hydra.run.dir, hydra.sweep.dir and hydra.sweeper.params"
 _OWN = re.compile(r"[+~]*hydra[./=]")

@@ -1,12 +1,14 @@
 """The names of the settings, and what a user may have meant by one that does not exist."""
 
 import difflib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
 from omegaconf import OmegaConf
+
+from .fields import flat
 
 CONF = Path(__file__).parents[2] / "conf"
 GROUPS = sorted(path.name for path in CONF.iterdir() if path.is_dir())
@@ -16,15 +18,6 @@ GROUPS = sorted(path.name for path in CONF.iterdir() if path.is_dir())
 def built_in(name: str) -> dict[str, Any]:
     """A file of conf/ as it is written, such as method/fedavg. Callers must not change it."""
     return cast(dict[str, Any], OmegaConf.to_container(OmegaConf.load(CONF / f"{name}.yaml")))
-
-
-def flat(settings: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each value under its dotted key."""
-    for key, value in settings.items():
-        if isinstance(value, dict):
-            yield from flat(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
 
 
 def unknown_key(key: str, settings: dict[str, Any], overrides: Sequence[str]) -> str:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from .keys import CONF, GROUPS, built_in, flat
+from .fields import flat
+from .keys import CONF, GROUPS, built_in
 from .replaced import FILLED_IN, replaced_settings
 from .schema import Config
 

@@ -13,7 +13,8 @@ from omegaconf import OmegaConf
 from .._errors import InputError
 from .._text.encoding import text_encoding
 from .clashes import is_built_in_copy, user_file_wins
-from .keys import GROUPS, flat
+from .fields import flat
+from .keys import GROUPS
 from .replaced import FILLED_IN
 from .stored import Settings, as_choices, from_stored
 

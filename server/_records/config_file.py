@@ -6,7 +6,7 @@ import yaml
 
 from ...common._errors import InputError
 from ...common._files import write_atomically
-from ...common._settings.compose import validate
+from ...common._settings.fields import validate
 from ...common._settings.schema import Config
 from ...common._settings.stored import from_stored, to_stored
 

@@ -21,8 +21,7 @@ from ...common._machines.processor import (
     Seconds,
     read_profile,
 )
-from ...common._settings.compose import validate
-from ...common._settings.fields import Name, PowerW, Section, UserPath
+from ...common._settings.fields import Name, PowerW, Section, UserPath, validate
 from ...common._settings.learning import DataConfig, ModelConfig, TrainConfig, path_implies_own
 from ...server._records.console import say
 from .._calibration import host

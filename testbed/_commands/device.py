@@ -2,7 +2,7 @@
 
 from ...common._errors import InputError
 from ...common._flower.version import require_supported
-from ...common._settings.compose import validate
+from ...common._settings.fields import validate
 from .arguments import Request
 
 

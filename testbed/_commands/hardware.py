@@ -12,8 +12,7 @@ from ...common._learning.compression import Codec
 from ...common._machines.entry import Entry
 from ...common._machines.link import LINKS, Link, read_link
 from ...common._machines.processor import PROCESSORS, RateProfile, read_profile
-from ...common._settings.compose import validate
-from ...common._settings.fields import Section, StepWork, Text
+from ...common._settings.fields import Section, StepWork, Text, validate
 from ...common._settings.learning import (
     CompressionConfig,
     DataConfig,

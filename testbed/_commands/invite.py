@@ -7,8 +7,7 @@ from ...common._errors import InputError
 from ...common._files import refuse_to_replace
 from ...common._protocol.certificates import is_host
 from ...common._protocol.join import NAME_PATTERN
-from ...common._settings.compose import validate
-from ...common._settings.fields import Port, Section, Text, UserPath
+from ...common._settings.fields import Port, Section, Text, UserPath, validate
 from ...server._devices.keyring import Keyring
 from ...server._records.console import say
 from .arguments import Request

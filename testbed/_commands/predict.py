@@ -17,8 +17,7 @@ from ...common._data.spec import Spec
 from ...common._data.unseen import unseen_rows
 from ...common._errors import InputError
 from ...common._files import write_atomically
-from ...common._settings.compose import validate
-from ...common._settings.fields import user_path
+from ...common._settings.fields import user_path, validate
 from ...common._settings.learning import DataConfig
 from ...common._text.values import as_text, is_number
 from ...server._records.console import say

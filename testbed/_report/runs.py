@@ -13,7 +13,7 @@ import yaml
 
 from ...common._array import Array
 from ...common._errors import InputError
-from ...common._settings.keys import flat
+from ...common._settings.fields import flat
 from ...server._records.damage import check_devices, check_settings, cut_short, whole_rounds
 from ...server._records.rows import RoundRecord
 from ...server._records.scores import is_regression

@@ -10,8 +10,7 @@ from typing import Any, Self
 
 from ...common._errors import InputError
 from ...common._files import DRAFT, replace, write_atomically
-from ...common._settings.compose import validate
-from ...common._settings.keys import flat
+from ...common._settings.fields import flat, validate
 from ...common._settings.schema import CompareConfig, Config
 from ...common._text.values import as_text
 from ...server._records.damage import cut_short, whole_rounds

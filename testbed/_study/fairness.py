@@ -5,7 +5,7 @@ from typing import Any
 
 from ...common._errors import InputError
 from ...common._settings.compose import compose
-from ...common._settings.keys import flat
+from ...common._settings.fields import flat
 from .search import CLOCK
 
 _CAP = "offload.max_exposure"

@@ -8,9 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...common._errors import InputError
-from ...common._settings.compose import validate
-from ...common._settings.fields import Section
-from ...common._settings.keys import flat
+from ...common._settings.fields import Section, flat, validate
 
 CLOCK = "cell.clock_share"
 _EDGE = 0.05  # of a range, on its log scale

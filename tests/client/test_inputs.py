@@ -4,7 +4,8 @@ import pytest
 
 from mecfl.client._owner import Owner
 from mecfl.client.app import app
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
 NOSY_NET = """

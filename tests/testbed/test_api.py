@@ -6,7 +6,8 @@ from harness import ROOT, Result
 
 import mecfl as api
 from mecfl.common._parts import imported
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 from mecfl.common._settings.schema import Config
 from mecfl.testbed._runtimes.workers import DeviceWorkers
 

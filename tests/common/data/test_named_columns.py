@@ -6,7 +6,8 @@ import pytest
 
 from mecfl.common._errors import InputError
 from mecfl.common._learning.model_card import ModelCard
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 from mecfl.common._settings.schema import Config
 from mecfl.server._data.held import ServerData
 from mecfl.server._inputs import Inputs

@@ -11,7 +11,8 @@ from mecfl.common._data.align import aligned
 from mecfl.common._data.describe import describe
 from mecfl.common._data.load import training_set
 from mecfl.common._errors import InputError
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 from mecfl.common._settings.learning import DataConfig
 from mecfl.common._settings.schema import Config
 

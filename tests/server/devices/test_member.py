@@ -2,7 +2,8 @@ import pytest
 
 from mecfl.common._cost.profile import Hardware, Profile
 from mecfl.common._cost.work import decide
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 from mecfl.common._settings.resources import DeviceRow
 from mecfl.common._settings.schema import Config
 from mecfl.server._records.member import Member

@@ -8,8 +8,8 @@ from harness import Result, copy_example
 
 from mecfl.client._owner import Owner
 from mecfl.common._errors import InputError
-from mecfl.common._settings.compose import compose, validate
-from mecfl.common._settings.keys import flat
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import flat, validate
 from mecfl.common._settings.schema import Config
 from mecfl.server._setup import Setup
 

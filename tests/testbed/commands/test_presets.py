@@ -4,7 +4,7 @@ import pytest
 from harness import ROOT
 
 from mecfl.common._settings.compose import compose
-from mecfl.common._settings.keys import flat
+from mecfl.common._settings.fields import flat
 
 LEARNING = ("train", "aggregation", "selection", "policy", "compression", "offload")
 METHODS = sorted(file.stem for file in (ROOT / "conf" / "method").glob("*.yaml"))

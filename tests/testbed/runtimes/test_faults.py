@@ -20,7 +20,8 @@ from mecfl.common._flower.fleet import DisconnectedError, Fleet
 from mecfl.common._protocol import messages
 from mecfl.common._protocol.join import read_join
 from mecfl.common._protocol.offload_pb2 import Piece
-from mecfl.common._settings.compose import compose, validate
+from mecfl.common._settings.compose import compose
+from mecfl.common._settings.fields import validate
 
 QUICK = "stop.epsilon=null cell.samples=200 cost.cycles_per_byte=1000"
 

@@ -11,7 +11,7 @@ import pytest
 from harness import Result, alive, copy_example, read_csv, until
 
 from mecfl.common._errors import InputError
-from mecfl.common._settings.compose import validate
+from mecfl.common._settings.fields import validate
 from mecfl.common._settings.schema import Config
 from mecfl.testbed._commands.arguments import requests
 from mecfl.testbed._commands.compare import _comparison
