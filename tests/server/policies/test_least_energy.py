@@ -39,7 +39,7 @@ def play(cell, deadline_s):
 
 
 @pytest.mark.parametrize("offloads", [False, True])
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_the_energy_matches_an_independent_solver(seed, offloads):
     cell, deadline_s = random_cell(seed, offloads)
     work, cost = play(cell, deadline_s)

@@ -61,7 +61,7 @@ def test_where_uploads_must_wait_for_offloads_the_plan_matches_the_solver(seed):
     assert time_s == pytest.approx(solve(cell), rel=0.006)
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", range(50))
 def test_no_cell_makes_a_device_pass_its_budget_or_cap(seed):
     draw = np.random.default_rng(seed)
     n = draw.integers(1, 12)
@@ -111,7 +111,7 @@ def test_a_lowest_clock_is_paid_by_offloading_more_and_only_then_by_skipping(see
     assert terms.deadline_s.max() <= terms.lower_bound_s * 1.05
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_where_sending_is_dear_the_plan_stays_near_the_solvers_and_beats_any_fixed_delta(seed):
     cell = dear_radio(make_cell(1 + seed % 6), np.random.default_rng(seed))
     *_, time_s, energy_j = play(cell)

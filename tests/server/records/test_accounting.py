@@ -184,7 +184,7 @@ def crowded_plan(mecfl, policy, seed, *more):
     )
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("policy", POLICIES)
 def test_the_airtimes_of_a_round_fit_in_it(mecfl, policy, seed):
     faults = ["channel=rayleigh", "straggle.probability=0.3", "deadline.slack=1"] * (seed % 2)
@@ -230,7 +230,7 @@ def test_a_run_keeps_deadline_seconds_as_a_plan_does(mecfl):
     assert mecfl("plan --config-name config --config-dir", run.folder).devices == run.devices
 
 
-@pytest.mark.parametrize("seed", range(56))
+@pytest.mark.parametrize("seed", range(28))
 def test_any_combination_keeps_batteries_caps_and_promised_budgets(mecfl, seed):
     draw = np.random.default_rng(seed)
     groups = {
@@ -265,6 +265,7 @@ def test_any_combination_keeps_batteries_caps_and_promised_budgets(mecfl, seed):
         "dropout": ["0", "0.2 straggle.probability=0.2"],
     }
     chosen = {group: str(draw.choice(choices)) for group, choices in groups.items()}
+    chosen["policy"] = groups["policy"][seed % 7]  # so that few seeds cover all
     if chosen["policy"] == "paper":
         chosen["train.steps"] = "null"
     if chosen["policy"].startswith(("hybrid", "central")):

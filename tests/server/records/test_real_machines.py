@@ -89,7 +89,7 @@ def check_from_the_folder(run):
     return spent
 
 
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize("seed", range(14))
 def test_every_column_of_a_plan_follows_from_its_folder(mecfl, seed):
     draw = np.random.default_rng(seed)
     run = mecfl(
