@@ -181,6 +181,7 @@ def test_every_other_module_is_private():
     assert [getattr(mecfl, name).__name__ for name in mecfl.__all__] == names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["paper", "optimal"])
 def test_a_plan_imports_neither_torch_nor_flower(policy):
     code = (

@@ -73,6 +73,7 @@ def test_c_stays_the_mean_under_selection_quantising_and_lateness_and_through_a_
     np.testing.assert_allclose(c, sum(state["weight"] for state in states) / 5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_needs_fewer_rounds_than_fedavg_with_two_classes_a_device_and_many_steps(mecfl):
     def rounds(local):
         run = mecfl(f"{SHARDS} method=fedavg local={local} rounds=12")

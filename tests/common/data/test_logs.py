@@ -104,6 +104,7 @@ def test_a_row_of_totals_is_no_reading(caplog):
     )
 
 
+@pytest.mark.slow
 def test_a_random_split_of_a_drifting_log_is_warned_of(mecfl):
     draw = np.random.default_rng(0)
     table = pd.DataFrame(draw.normal(size=(1500, 8)).cumsum(0)).add_prefix("s")

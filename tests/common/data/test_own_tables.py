@@ -214,6 +214,7 @@ def test_labels_that_are_no_classes_are_refused(mecfl, labels, message):
     assert message in mecfl(OWN, "data.path=a.csv", "data.task=classification", status=2).err
 
 
+@pytest.mark.slow
 def test_a_model_that_only_knows_the_majority_is_called_that(mecfl):
     draw = np.random.default_rng(0)
     labels = ["fault"] * 30 + ["ok"] * 970

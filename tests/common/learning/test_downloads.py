@@ -66,6 +66,7 @@ def test_the_bytes_that_are_charged_travel_and_bring_each_device_the_same_model(
     assert plan.column("download_bytes") == run.column("download_bytes")
 
 
+@pytest.mark.slow
 def test_two_bits_learn_as_well_and_a_resume_is_exact(mecfl):
     line = f"{RUN} dropout=0.3 compression.download_bits=2"
     whole = mecfl(f"{line} rounds=30")

@@ -66,6 +66,7 @@ def test_every_preset_learns_wide_windows_of_correlated_columns(mecfl, method):
     assert mecfl(line, "stop.accuracy=0.8").summary["stop_reason"] == "accuracy"
 
 
+@pytest.mark.slow
 def test_a_run_resumes_exactly_and_a_stored_one_keeps_its_classes(mecfl):
     table = write_line(3000)
     line = f"{PRESET} data.path=a.csv data.window=2 data.horizon=1 method=hybrid"
@@ -91,6 +92,7 @@ def test_a_users_loss_gets_targets_in_the_outputs_shape_and_arrays_work(mecfl):
     assert json.loads((run.folder / "model.json").read_text())["target"]["mean"] > 9e5
 
 
+@pytest.mark.slow
 def test_a_comparison_aims_at_r2(mecfl):
     write_line()
     settings = "compare.trials=2 compare.seeds=[1] compare.workers=1 compare.methods=[fedavg]"

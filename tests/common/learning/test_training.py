@@ -184,6 +184,7 @@ def test_own_model_with_batchnorm_and_dropout(mecfl):
     run.assert_same_as(mecfl(line, "rounds=4"))  # although the edge's thread draws numbers too
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [1, 4, 32])
 def test_batchnorm_never_takes_statistics_of_a_stub_of_a_batch(batch_size, monkeypatch):
     """Delta leaves a device any number of samples, so every remainder comes up."""

@@ -191,6 +191,7 @@ def test_batch_norm_is_counted_on_lone_samples_too():
     assert work.matrix == 2 * (2 * 72 + 3 * 60)
 
 
+@pytest.mark.slow
 def test_counting_does_not_import_torchs_compiler():
     code = (
         "import sys, torch; from mecfl.common._learning.work import count_step;"

@@ -21,6 +21,7 @@ def test_a_users_file_wins_over_a_name_that_came_later(mecfl, choice):
     assert run.err.count(f"is used in place of the built-in {name}") == 1
 
 
+@pytest.mark.slow
 def test_a_clash_with_a_first_name_is_reported_once_and_changes_nothing(mecfl):
     write_own_cell("listed")
     sweep = mecfl("plan -m --config-dir mine cell=listed rounds=1 seed=1,2")

@@ -6,6 +6,7 @@ from harness import Result
 from mecfl.testbed._cli import main
 
 
+@pytest.mark.slow
 def test_run_and_sweep_folders_and_sweep_parameters(tmp_path):
     assert main(["plan", "rounds=1", "seed=4", "hydra.run.dir=one/${seed}"]) == 0
     assert Result(Path("one/4")).summary["rounds"] == 1

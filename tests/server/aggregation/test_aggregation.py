@@ -96,6 +96,7 @@ def test_running_statistics_are_averaged_and_never_optimised_or_compressed(mecfl
     assert other.column("upload_bytes")[0] == 7852 / 2 + 4 * 4 + 3 * 4
 
 
+@pytest.mark.slow
 def test_the_documented_selection_and_aggregation_run_and_resume_with_their_state(mecfl):
     copy_example("server_parts")
     line = "run --config-dir conf selection=fullest aggregation=signed cell.battery_j=[100,300]"

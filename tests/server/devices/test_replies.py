@@ -74,6 +74,7 @@ def test_a_bad_reply_is_left_out_with_its_reason(content, reason):
     assert reason in answer.note
 
 
+@pytest.mark.slow
 def test_fuzzed_replies_are_refused_or_valid():
     draw, refused = np.random.default_rng(0), 0
     junk = [None, -1, 0, 1e308, 10**30, float("nan"), "x", "\x1b[2J", [], {}, True, 0.5]

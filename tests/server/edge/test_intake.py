@@ -128,6 +128,7 @@ def test_an_offload_far_past_grpcs_message_limit_arrives_over_tls():
     assert intake.stored("pi") == 0
 
 
+@pytest.mark.slow
 def test_many_devices_shake_hands_at_once():
     data = Dataset(np.zeros((1, 3), np.float32), np.zeros(1, int), SPEC.classes, None, np.arange(1))
     intake, at = Intake(SPEC, keep=False), Endpoint.for_emulation("127.0.0.1")

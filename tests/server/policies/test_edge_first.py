@@ -32,6 +32,7 @@ def test_the_opening_and_a_later_round_by_hand(mecfl):
     assert plan.rounds[0]["upload_bytes"] == 0
 
 
+@pytest.mark.slow
 def test_it_resumes_exactly_and_its_edge_fades_out(mecfl):
     line = f"{FIRST} policy.fade=0.5 dropout=0.2"
     whole = mecfl(f"{line} rounds=8")
@@ -59,6 +60,7 @@ def test_it_decides_from_the_cell(mecfl, cell, opens, exposes):
     assert (run.summary["exposure"] > 0) == exposes
 
 
+@pytest.mark.slow
 def test_on_the_papers_cell_it_is_the_policy_without_an_opening(mecfl):
     line = "run method=hybrid experiment=benchmark data=digits rounds=3 runtime.workers=1"
     mecfl(line).assert_same_as(mecfl(f"{line} policy=hybrid"))

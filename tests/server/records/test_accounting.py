@@ -107,6 +107,7 @@ def test_work_that_is_not_scaled_is_said_in_one_line(mecfl):
     assert "cost.model_work" in mecfl("plan rounds=1 cost.work_follows_model=true").err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["paper", "fixed", "fedavg", "optimal"])
 def test_a_run_ends_normally_when_all_batteries_are_empty(mecfl, policy):
     line = f"run policy={policy} cell.devices=3 cell.battery_j=[60,200] stop.epsilon=null"

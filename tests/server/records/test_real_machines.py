@@ -106,6 +106,7 @@ def test_every_column_of_a_plan_follows_from_its_folder(mecfl, seed):
     assert min(check_from_the_folder(run).values()) > 0 or seed % 3 == 0
 
 
+@pytest.mark.slow
 def test_a_run_says_where_its_joules_went_and_a_battery_pays_for_them_all(mecfl):
     line = "run cell.devices=4 cell.samples=200 model=mlp model.hidden=8 policy=optimal"
     line += " cell.hardware=[pi4,pi5] edge.hardware=laptop cell.link=lte cell.battery_j=20"

@@ -25,6 +25,7 @@ def interrupt_at(call):
     return calls
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")  # in a __del__
 @pytest.mark.parametrize(
     "state", [State({"weights": np.ones(2)}, {}, "inputs"), None], ids=["run", "plan"]

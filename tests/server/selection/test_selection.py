@@ -70,6 +70,7 @@ def test_fedcs_by_hand(deadline_s, chosen):
         FedCS(deadline_s=1.9).select(cell, history(1, 4), {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_no_round_of_fedcs_passes_its_deadline(mecfl, seed):
     draw = np.random.default_rng(seed)

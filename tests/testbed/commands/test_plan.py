@@ -131,6 +131,7 @@ def test_fading_has_mean_one(mecfl):
     assert (fading.mean(), fading.std()) == pytest.approx((1, 1), abs=0.1)
 
 
+@pytest.mark.slow
 def test_emulated_faults_are_seeded_and_cost_the_deadline(mecfl):
     line = "plan policy=optimal dropout=0.1 straggle.probability=0.1 rounds=40 stop.epsilon=null"
     run = mecfl(line)
@@ -141,6 +142,7 @@ def test_emulated_faults_are_seeded_and_cost_the_deadline(mecfl):
         assert row["time_s"] == pytest.approx(row["deadline_s"] / (1 if row["left_out"] else 2))
 
 
+@pytest.mark.slow
 def test_sweeps_and_reruns(mecfl):
     sweep = mecfl("plan -m policy=paper,fedavg seed=range(1,3) rounds=2")
     runs = [Result(sweep.folder / str(n)) for n in range(4)]
@@ -213,6 +215,7 @@ def test_the_documented_policy_runs(mecfl):
     assert run.column("delta", round=1) == [0.4 * (index in weakest) for index in range(10)]
 
 
+@pytest.mark.slow
 def test_no_number_takes_a_flag():
     """`offload.max_exposure=true` must not come to mean 100%."""
     checks = {

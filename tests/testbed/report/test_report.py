@@ -157,6 +157,7 @@ def test_reproduce_writes_eight_figures_and_computes_its_verdicts(mecfl):
     assert fewer[0] > fewer[-1] == table[0]["Mean test loss: the paper's equations"]
 
 
+@pytest.mark.slow
 def test_runs_that_differ_only_in_their_seed_are_averaged(mecfl):
     sweep = mecfl("plan -m policy=fedavg,optimal seed=1,2,3 rounds=1")
     mecfl("report", sweep.folder)

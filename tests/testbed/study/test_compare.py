@@ -141,11 +141,13 @@ def planned(*overrides):
     return methods
 
 
+@pytest.mark.slow
 def test_a_method_that_exposes_nothing_does_not_take_the_others_cap():
     methods = planned("compare.methods=[fedavg,hybrid]", "offload.max_exposure=0.25")
     assert [one["offload"]["max_exposure"] for one in methods.values()] == [0, 0.25]
 
 
+@pytest.mark.slow
 def test_a_users_method_may_tune_what_the_experiment_changed_and_a_rival_tunes():
     Path("method").mkdir()
     Path("method/mine.yaml").write_text("search:\n  train.momentum: [0, 0.5]\n")
