@@ -86,7 +86,8 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
         about = inputs.about_the_test | ({"run_id": run["id"]} if identity else {})
         folder.describe(config, card, learner.frozen_bytes(), about)
 
-        intake = Intake(inputs.data.spec, keep=bool(config.offload.reuse))
+        spec = inputs.data.spec
+        intake = Intake(spec.record, bool(config.offload.reuse), spec.label_fault)
         at = _endpoint(config, identity)
         port = stack.enter_context(side_channel(intake, at))
         edge_learner = learner.with_batch_size(config.edge_batch_size)

@@ -11,7 +11,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from ..common._errors import InputError
-from ..common._protocol.join import address
+from ..common._protocol.addresses import address
 
 
 def listen(host: str, port: int, setting: str) -> socket.socket:

@@ -12,6 +12,7 @@ from mecfl import load
 from mecfl.client._frozen import keep_frozen
 from mecfl.client._home import folder
 from mecfl.client._home.exposed import ExposedList
+from mecfl.client._offload.fingerprints import fingerprints
 from mecfl.client._offload.record import DiskRecord
 from mecfl.client._privacy.record import editing
 from mecfl.client._rule_state import DiskStates, encode
@@ -125,10 +126,16 @@ def test_a_damaged_cache_is_made_again():
 
 def test_a_damaged_record_never_counts_less():
     def read():
-        with DiskRecord(Path("s/own.bin"), DATA).edit() as left, editing(Path("s/p.json")) as runs:
+        with (
+            DiskRecord(Path("s/own.bin"), fingerprints(DATA)).edit() as left,
+            editing(Path("s/p.json")) as runs,
+        ):
             return left.sum(), list(runs)
 
-    with DiskRecord(Path("s/own.bin"), DATA).edit() as left, editing(Path("s/p.json")) as runs:
+    with (
+        DiskRecord(Path("s/own.bin"), fingerprints(DATA)).edit() as left,
+        editing(Path("s/p.json")) as runs,
+    ):
         left[:5], runs["first"] = True, []
     for name in each_damage("s"):
         if name.endswith(".witness"):

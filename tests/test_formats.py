@@ -15,6 +15,7 @@ import pytest
 from harness import ROOT, read_csv
 from owners import Owners, server_line
 
+from mecfl.client._offload.fingerprints import fingerprints
 from mecfl.client._offload.record import DiskRecord
 from mecfl.client._rule_state import DiskStates
 from mecfl.common._data.dataset import Dataset
@@ -69,7 +70,7 @@ def test_a_devices_stored_files_open():
     assert read_profile(Path("profile.json")).tx_power_w == 0.2
     x = np.array([[1, 2], [3, 4]], dtype=np.float32)
     data = Dataset(x, np.zeros(2, np.uint16), ("c",), ("b", "a"), np.arange(2))
-    with DiskRecord(Path("exposure.bin"), data).edit() as exposed:
+    with DiskRecord(Path("exposure.bin"), fingerprints(data)).edit() as exposed:
         assert exposed.tolist() == [False, True]
 
 

@@ -2,14 +2,16 @@
 
 import math
 from bisect import bisect_right
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...common._array import Array
-from ...common._data.dataset import Samples
-from ...common._data.logs.windows import Windows
 from ...common._seeds import generator
+
+if TYPE_CHECKING:
+    from ...common._data.logs.windows import Windows
 
 _WINDOW_BYTES = 2**24  # that a device may offload, however small its log is
 
@@ -50,50 +52,40 @@ def choose(
 
 @dataclass(frozen=True)
 class Cap:
-    """A device's cap on its rows. A sample is one row or, as a window, several.
+    """The share of a device's rows that may ever leave. Each sample is one row.
 
     A `record` is a mask of the rows that have ever left. A real device's has every row of its
     file, so no way of cutting or splitting that file lets more of it leave.
     """
 
     share: float
-    samples: Samples
-    places: Array | slice  # in the record, of the rows that the samples are made of
-    seed: int
-    name: str
+    seed: int = 0  # with the name, it decides which samples go
+    name: str = ""
+    # In the record, of the rows that the samples are made of.
+    places: Array | slice = field(default_factory=lambda: slice(None))
     allowed: Array | None = None  # which of those rows the owner has marked, if any are
 
     def exposed(self, record: Array) -> int:
         return int(np.count_nonzero(record[self.places]))
 
-    def most(self, record: Array, sample_bytes: int) -> int:
+    def most(self, record: Array) -> int:
         """How many samples may be at the edge in one round."""
-        most, samples = max_offload(len(self.samples), self.share), self.samples
-        if not isinstance(samples, Windows):
-            exposed = record[self.places]
-            allowed = np.ones(len(exposed), dtype=bool) if self.allowed is None else self.allowed
-            room = self._limit(record) - self.exposed(record)
-            return min(most, int(allowed.sum()), int((allowed & exposed).sum()) + room)
-        # Windows that overlap repeat their rows, and would fill the edge's memory many times over.
-        fitting = max(len(samples.log) // samples.window.rows, _WINDOW_BYTES // sample_bytes)
-        return min(most, fitting, int(self._pool(samples, record).sum()))
+        exposed = record[self.places]
+        allowed = np.ones(len(exposed), dtype=bool) if self.allowed is None else self.allowed
+        room = self._limit(record) - self.exposed(record)
+        most = max_offload(len(exposed), self.share)
+        return min(most, int(allowed.sum()), int((allowed & exposed).sum()) + room)
 
     def take(self, record: Array, count: int, round_: int, reuse: bool) -> Array:
         """The positions of `count` samples to leave to the edge. They are marked in `record`."""
-        exposed, samples = record[self.places], self.samples
-        if isinstance(samples, Windows):
-            pool = np.flatnonzero(self._pool(samples, record))
-            draw = generator(self.seed, "offload", self.name, 0 if reuse else round_)
-            leaving = draw.permutation(pool)[:count]
-            exposed |= samples.covered(leaving)
-        else:
-            limit = self._limit(record)
-            leaving = choose(
-                exposed, count, limit, self.seed, self.name, round_, reuse, self.allowed
-            )
-            exposed[leaving] = True
+        exposed, limit = record[self.places], self._limit(record)
+        leaving = choose(exposed, count, limit, self.seed, self.name, round_, reuse, self.allowed)
+        exposed[leaving] = True
         record[self.places] = exposed
         return leaving
+
+    def is_recorded(self, record: Array, positions: Array) -> bool:
+        return bool(record[self.places][positions].all())
 
     def _limit(self, record: Array) -> int:
         """How many of the samples' rows may have left. Those that have may always go again."""
@@ -103,13 +95,37 @@ class Cap:
         )
         return self.exposed(record) + max(int(room), 0)
 
-    def _pool(self, windows: Windows, record: Array) -> Array:
+
+@dataclass(frozen=True, kw_only=True)
+class WindowCap(Cap):
+    """The same cap on rows, where a sample is a window of several."""
+
+    windows: "Windows"
+    sample_bytes: int
+
+    def most(self, record: Array) -> int:
+        windows = self.windows
+        # Windows that overlap repeat their rows, and would fill the edge's memory many times over.
+        fitting = max(len(windows.log) // windows.window.rows, _WINDOW_BYTES // self.sample_bytes)
+        return min(max_offload(len(windows), self.share), fitting, int(self._pool(record).sum()))
+
+    def take(self, record: Array, count: int, round_: int, reuse: bool) -> Array:
+        draw = generator(self.seed, "offload", self.name, 0 if reuse else round_)
+        leaving = draw.permutation(np.flatnonzero(self._pool(record)))[:count]
+        record[self.places] |= self.windows.covered(leaving)
+        return leaving
+
+    def is_recorded(self, record: Array, positions: Array) -> bool:
+        return bool(self.windows.within(record[self.places])[positions].all())
+
+    def _pool(self, record: Array) -> Array:
         """The windows that may leave, all of them together within the cap.
 
         They lie in stretches that share rows, since scattered ones would use the cap up at once.
         It stays the same while they leave.
         """
-        exposed, limit, shape = record[self.places], self._limit(record), windows.window
+        windows, shape = self.windows, self.windows.window
+        exposed, limit = record[self.places], self._limit(record)
         allowed = np.ones(len(windows), dtype=bool)
         if self.allowed is not None:
             allowed = windows.within(self.allowed)

@@ -5,7 +5,6 @@ The hash is of the sample as the owner's file has it. Nothing that a server send
 
 import hashlib
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,24 +12,17 @@ from ...common._array import Array
 from ...common._data.about import FIRST_CODE
 from ...common._data.dataset import Dataset, blocks
 from ...common._text.names import column_keys
+from .record import Fingerprints
 
 _EXACT_BELOW = 2**24  # float32 holds whole numbers up to here
 
 
-@dataclass(frozen=True)
-class Fingerprints:
-    """A row for each way of reading the samples, and a column for each sample.
-
-    A sample has left if any of its hashes is on record. The first row tells all samples apart.
-    The others read less: no label, only columns of numbers, as float32, or an image as bytes. They
-    match records of format 1, and records from before a change of settings.
-    """
-
-    hashes: Array
-    is_own: Array  # whether to record it: false where it could be taken for another sample's
-
-
 def fingerprints(data: Dataset) -> Fingerprints:
+    """After the exact reading come some that read less.
+
+    They have no label, only columns of numbers, float32, or an image as bytes. They match records
+    of format 1, and records from before a change of settings.
+    """
     # Format 1 knew only rows with a label, so among equal rows those count first.
     order = np.argsort(~data.has_label(data.rows), kind="stable")
     hashes, is_own = map(np.stack, zip(*_readings(data.subset(order)), strict=True))

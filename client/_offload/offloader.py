@@ -1,29 +1,41 @@
-"""A device's offloads: it chooses the samples, records them, and has the uplink send them."""
+"""The side channel, as mecfl's own client uses it."""
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...common._array import Array
+from ...common._data.dataset import Samples, blocks
+from ...common._data.logs.windows import Windows
 from ...common._errors import InputError
 from ...common._files import state_home
 from ...common._protocol.join import SIDE_CHANNEL_ADVICE, read_join
 from ...common._protocol.messages import Instruction, Job, Past
-from ...common._protocol.offload_pb2 import Header
-from ...common._settings.fields import MAX_DEVICES
 from .._data import DeviceData
 from .._home.exposed import ExposedList
 from .._memory import Memory
 from .._owner import OTHER_SUPERLINK, Owner
-from . import exposure
+from .exposure import Cap, WindowCap
+from .fingerprints import fingerprints
 from .record import DiskRecord, RunRecord
+from .sender import Sender
 from .uplink import uplink_to
 
-_BACKGROUND = ThreadPoolExecutor(MAX_DEVICES, "uplink")  # it starts only the threads that it needs
-
 _log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _AsRecords:
+    samples: Samples
+    dtype: np.dtype[np.void]
+
+    def __getitem__(self, positions: Array) -> Array:
+        chosen, records = self.samples.subset(positions), np.empty(len(positions), self.dtype)
+        for block in blocks(chosen):
+            records["x"][block], records["y"][block] = chosen.take(block)
+        return records
 
 
 class Offloader:
@@ -33,20 +45,26 @@ class Offloader:
         self._on_disk = None
         caps = (job.max_exposure, owner.max_exposure if owner else None)
         share = min((cap for cap in caps if cap is not None), default=1.0)
-        self._cap = exposure.Cap(share, data.samples, data.places, job.seed, name, data.allowed)
+        self._records = _AsRecords(data.samples, job.spec.record)
+        limits = share, job.seed, name, data.places, data.allowed
+        self._cap = Cap(*limits)
+        if isinstance(data.samples, Windows):
+            size = job.spec.record.itemsize
+            self._cap = WindowCap(*limits, windows=data.samples, sample_bytes=size)
         self._listed = None
         if owner and owner.join:
             join = read_join(owner.join)
             record = f"public/{join.name}.bin" if owner.data.is_public else "own.bin"
-            self._on_disk = DiskRecord(state_home() / "exposure" / record, data.recorded)
+            known_by = fingerprints(data.recorded)
+            self._on_disk = DiskRecord(state_home() / "exposure" / record, known_by)
             if owner.out:
                 source = owner.data.path.name if owner.data.path else job.public_data or ""
-                self._listed = ExposedList(owner.out, source, data.recorded, self._on_disk.hashes)
+                self._listed = ExposedList(owner.out, source, data.recorded, known_by.hashes[0])
             edge = join.host, join.offload_port or job.offload_port, join.authority or None
         else:
             assert job.emulation
             edge = job.emulation.host, job.offload_port, job.emulation.authority
-        self._uplink = uplink_to(*edge, job.spec.record)
+        self._uplink = uplink_to(*edge)
 
     def problem(self, memory: Memory, *, afresh: bool = False) -> str | None:
         """Why the side channel cannot be used. A device that may send nothing never opens it."""
@@ -58,20 +76,20 @@ class Offloader:
 
     def standing(self, memory: Memory) -> tuple[int, int]:
         """How many samples it may offload in a round, and how many rows have ever left."""
-        with self._record(memory).edit() as record:
-            if self._listed:  # rows may have left while the device had no folder, or was killed
-                self._listed.add(record, is_catching_up=True)
-            return self._cap.most(record, self._job.spec.record.itemsize), self._cap.exposed(record)
+        sender = self._sender(memory)
+        if self._listed:  # rows may have left while the device had no folder, or was killed
+            self._listed.add(sender.left, is_catching_up=True)
+        return sender.most, sender.exposed
 
     def choose(self, count: int, round_: int, memory: Memory) -> Array:
         """The positions of the samples that leave. They are on record before they are sent."""
         if not count:
             return np.zeros(0, dtype=int)
-        with self._record(memory).edit() as record:
-            leaving = self._cap.take(record, count, round_, self._job.reuse)
+        sender = self._sender(memory)
+        leaving = sender.choose(count, round_, reuse=self._job.reuse)
         if self._listed:
-            self._listed.add(record)
-        memory.change(exposed=self._cap.exposed(record))
+            self._listed.add(sender.left)
+        memory.change(exposed=sender.exposed)
         return self._with_labels(leaving)
 
     def send(
@@ -80,11 +98,8 @@ class Offloader:
         """Start to send what the edge does not have yet. The result waits for `Uplink.send`."""
         if instruction.ticket is None:
             return lambda: None
-        unsent = self._data.samples.subset(leaving[instruction.held :])
-        header = Header(offloaded=len(leaving), sent=len(unsent), exposed=memory.profile.exposed)
-        return _BACKGROUND.submit(
-            self._uplink.send, instruction.ticket, header, unsent, over_s, instruction.timeout_s
-        ).result
+        ticket, held, timeout_s = instruction.ticket, instruction.held, instruction.timeout_s
+        return self._sender(memory).send(ticket, leaving, held, over_s, timeout_s).result
 
     def repeat(self, past: Past, memory: Memory) -> None:
         """An emulated device of a resumed run repeats its draws, and restores the edge's store."""
@@ -93,9 +108,8 @@ class Offloader:
         for round_, offloaded in past.offloads:
             self.choose(offloaded, round_, memory)
         if past.ticket:
-            held = self._data.samples.subset(self.choose(past.held, 0, memory))
-            header = Header(offloaded=len(held), sent=len(held), exposed=memory.profile.exposed)
-            if self._uplink.send(past.ticket, header, held, 0, None) is None:
+            held = self.choose(past.held, 0, memory)
+            if self._sender(memory).send(past.ticket, held).result() is None:
                 raise InputError("the samples that the edge held did not reach it again")
 
     def _with_labels(self, chosen: Array) -> Array:
@@ -107,5 +121,6 @@ class Offloader:
             return chosen[:0]
         return np.where(is_usable, chosen, np.resize(chosen[is_usable], len(chosen)))
 
-    def _record(self, memory: Memory) -> DiskRecord | RunRecord:
-        return self._on_disk or RunRecord(memory.record, len(self._data.recorded))
+    def _sender(self, memory: Memory) -> Sender:
+        record = self._on_disk or RunRecord(memory.record, len(self._data.recorded))
+        return Sender(self._records, self._uplink, self._cap, record)

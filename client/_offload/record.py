@@ -5,17 +5,16 @@ Both kinds have `edit`, which gives a mask of those samples, and saves it when i
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
-from flwr.app import ConfigRecord
 
 from ...common._array import Array
-from ...common._data.dataset import Dataset
 from ...common._files import Record
-from .fingerprints import fingerprints
 
 _HEADER = b"mecfl exposure 3\n"  # then the seal, and little-endian 64-bit fingerprints
 _SEAL = struct.Struct("<QI")  # their count and their CRC-32
@@ -24,9 +23,9 @@ _EARLIER = (b"mecfl exposure 1\n", b"mecfl exposure 2\n")
 
 
 class RunRecord:
-    """An emulated device's record, which Flower carries from message to message for one run."""
+    """A record for one run. `state` is a dict, or a `ConfigRecord` in Flower's `context.state`."""
 
-    def __init__(self, state: ConfigRecord, samples: int) -> None:
+    def __init__(self, state: MutableMapping[str, Any], samples: int) -> None:
         self._state = state
         self._samples = samples
 
@@ -39,17 +38,28 @@ class RunRecord:
         self._state["exposed"] = np.packbits(exposed).tobytes()
 
 
+@dataclass(frozen=True)
+class Fingerprints:
+    """A row for each way of reading the samples, and a column for each sample.
+
+    A sample has left if any of its hashes is on record. The first row tells all samples apart.
+    """
+
+    hashes: Array
+    is_own: Array  # whether to record it: false where it could be taken for another sample's
+
+    @classmethod
+    def of_positions(cls, samples: int) -> Self:
+        """For samples whose values change from one reading to the next."""
+        return cls(np.arange(samples, dtype="<u8")[None], np.ones((1, samples), dtype=bool))
+
+
 class DiskRecord:
-    """A real device's record. It knows samples by content, so rows may be added or reordered."""
+    """A record that outlasts the run. It knows each sample by its fingerprints."""
 
-    def __init__(self, path: Path, data: Dataset) -> None:
+    def __init__(self, path: Path, fingerprints: Fingerprints) -> None:
         self._record = Record(path, "the exposure record")
-        self._fingerprints = fingerprints(data)
-
-    @property
-    def hashes(self) -> Array:
-        """One for each row, which tells it from all others."""
-        return self._fingerprints.hashes[0]
+        self._fingerprints = fingerprints
 
     @contextmanager
     def edit(self) -> Iterator[Array]:

@@ -1,4 +1,4 @@
-"""The device's end of the side channel. `Uplink.send` is the only place where samples leave."""
+"""The connection to the edge. `Uplink.send` is the only place where samples leave."""
 
 import logging
 import math
@@ -6,18 +6,19 @@ import socket
 import time
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Protocol
 
 import grpc
 import numpy as np
 
-from ...common._data.dataset import Samples, blocks
+from ...common._array import Array
 from ...common._pacing import keeping_pace
-from ...common._protocol.join import SERVER_NAME, address
-from ...common._protocol.messages import TICKET_KEY
+from ...common._protocol.addresses import SERVER_NAME, TICKET_KEY, address
 from ...common._protocol.offload_pb2 import Header, Piece
 from ...common._protocol.offload_pb2_grpc import OffloadStub
 
 PIECE_BYTES = 2**18
+_BLOCK_BYTES = 2**22  # of samples that are in memory at once
 _PACED_PIECE_S = 0.05
 _TRY_AFTER_S = (0, 0.2, 0.5, 1.0)
 _CONNECT_S = 3
@@ -31,15 +32,21 @@ _OPTIONS = [
 _log = logging.getLogger(__name__)
 
 
+class Records(Protocol):
+    """Samples as they travel: a NumPy array of records, or whatever is indexed like one."""
+
+    @property
+    def dtype(self) -> np.dtype[np.void]: ...
+
+    def __getitem__(self, positions: Array, /) -> Array: ...
+
+
 class Uplink:
-    def __init__(
-        self, host: str, port: int, authority: str | None, record: np.dtype[np.void]
-    ) -> None:
-        """With no `authority` it is plain text, for an emulation on loopback."""
+    def __init__(self, host: str, port: int, authority: str | None = None) -> None:
+        """With no `authority` it is plain text, which is for loopback."""
         self.address = address(host, port)
         self._place = host, port
         self._authority = authority
-        self._record = record
         self._channel = None if authority else grpc.insecure_channel(self.address, _OPTIONS)
         self._used = -math.inf
 
@@ -64,9 +71,15 @@ class Uplink:
         return None
 
     def send(
-        self, ticket: str, header: Header, data: Samples, over_s: float, timeout_s: float | None
+        self,
+        ticket: str,
+        header: Header,
+        samples: Records,
+        positions: Array,
+        over_s: float = 0.0,
+        timeout_s: float | None = None,
     ) -> float | None:
-        """Stream `data`, spread over `over_s` seconds. Gives the time that it took, or None."""
+        """Stream these samples over `over_s` seconds. Gives the time that it took, or None."""
         started, problem = time.perf_counter(), None
         for pause_s in _TRY_AFTER_S:
             if pause_s:
@@ -76,7 +89,7 @@ class Uplink:
             attempted = time.perf_counter()
             left_s = timeout_s and timeout_s - (attempted - started)
             try:
-                pieces = self._pieces(header, data, over_s)
+                pieces = self._pieces(header, samples, positions, over_s)
                 OffloadStub(self._channel).Upload(pieces, left_s, [(TICKET_KEY, ticket)])
             except grpc.RpcError as error:
                 if error.code() == grpc.StatusCode.CANCELLED:  # the server has ended the round
@@ -93,15 +106,15 @@ class Uplink:
         _log.log(level, "the offload to %s failed: %s", self.address, problem)
         return None
 
-    def _pieces(self, header: Header, data: Samples, over_s: float) -> Iterator[Piece]:
+    def _pieces(
+        self, header: Header, samples: Records, positions: Array, over_s: float
+    ) -> Iterator[Piece]:
         yield Piece(header=header)
-        total, done, keep_pace = len(data) * self._record.itemsize, 0, keeping_pace(over_s)
+        total, done, keep_pace = len(positions) * samples.dtype.itemsize, 0, keeping_pace(over_s)
         size = min(PIECE_BYTES, 1 + int(total * _PACED_PIECE_S / over_s)) if over_s else PIECE_BYTES
-        for block in blocks(data):
-            x, y = data.take(block)
-            records = np.empty(len(y), self._record)
-            records["x"], records["y"] = x, y
-            content = records.view(np.uint8)
+        block = max(_BLOCK_BYTES // samples.dtype.itemsize, 1)
+        for first in range(0, len(positions), block):
+            content = samples[positions[first : first + block]].view(np.uint8)
             for start in range(0, len(content), size):
                 piece = content[start : start + size].tobytes()
                 done += len(piece)

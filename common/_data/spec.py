@@ -126,6 +126,14 @@ class Spec(Section):
         label = "<f4" if self.target else "u1" if len(self.classes) <= 256 else "<u2"
         return np.dtype([("x", features, self.shape), ("y", label)])
 
+    def label_fault(self, records: Array) -> str | None:
+        """What is wrong with the labels of samples that have travelled, if anything."""
+        if self.target and not (np.abs(records["y"]) <= TARGET_CLIP).all():
+            return "a target is NaN, or further out than a scaled one can be"
+        if self.classes and (records["y"] >= len(self.classes)).any():
+            return f"a label is not one of the {len(self.classes)} classes"
+        return None
+
     def changed(self, **fields: object) -> Self:
         """Unlike `model_copy`, this leaves no stale `record` behind."""
         return self.model_validate(self.model_dump() | fields)

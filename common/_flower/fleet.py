@@ -31,7 +31,8 @@ from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 
 from .._errors import InputError
-from .._protocol.join import NOT_INVITED, Join, address
+from .._protocol.addresses import address
+from .._protocol.join import NOT_INVITED, Join
 from . import shortcut
 from .messages import set_id
 

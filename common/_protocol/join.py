@@ -15,9 +15,6 @@ from .._text.encoding import text_encoding
 
 FORMAT = 2  # format 1 has no offload_port
 NAME_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$"  # it also names files
-# Every server's certificate has this name too. The side channel asks for it, and so needs no new
-# certificate when an invitation adds a host. The authority signs no other server.
-SERVER_NAME = "mecfl.invalid"
 NOT_INVITED = "this key has no invitation, or it was revoked"  # the server's answer
 SIDE_CHANNEL_ADVICE = (
     "Open the server's server.offload_port in its firewall. If that port is mapped, invite the "
@@ -42,10 +39,6 @@ class Join(Section):
             f'host = "{self.host}"\nport = {self.port}\n{mapped}'
             f'authority = """\n{self.authority}"""\nkey = """\n{self.key}"""\n'
         )
-
-
-def address(host: str, port: int) -> str:
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
 def read_join(path: Path) -> Join:

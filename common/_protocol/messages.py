@@ -54,7 +54,6 @@ PROTOCOL = "protocol 2"
 DESCRIBE = "describe"
 RESTED = "rested"
 FAREWELL = "farewell"
-TICKET_KEY = "mecfl-ticket"
 REFUSED = 100  # a Flower error code of ours: the device cannot take part in this run
 NOT_WELCOMED = 101  # the device has restarted or has other data, and must be sent the job again
 NEEDS_FROZEN = 102  # its frozen weights differ, and it must be greeted again with the server's

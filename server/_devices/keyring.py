@@ -10,7 +10,8 @@ from filelock import FileLock
 from ...common._errors import InputError
 from ...common._files import state_home, write_atomically
 from ...common._protocol import certificates
-from ...common._protocol.join import SERVER_NAME, Join
+from ...common._protocol.addresses import SERVER_NAME
+from ...common._protocol.join import Join
 
 
 class Keyring:

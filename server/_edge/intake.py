@@ -2,7 +2,7 @@
 
 import secrets
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from operator import is_not
 
@@ -10,11 +10,11 @@ import grpc
 import numpy as np
 
 from ...common._array import Array
-from ...common._data.dataset import Dataset
-from ...common._data.spec import TARGET_CLIP, Spec
-from ...common._protocol.messages import TICKET_KEY
+from ...common._protocol.addresses import TICKET_KEY
 from ...common._protocol.offload_pb2 import Header, Piece, Receipt
 from ...common._protocol.offload_pb2_grpc import OffloadServicer
+
+Check = Callable[[Array], str | None]  # what is wrong with an upload's records, if anything
 
 
 class BadUploadError(Exception):
@@ -39,14 +39,20 @@ class Ticket:
 
 
 class Intake(OffloadServicer):
-    def __init__(self, spec: Spec, keep: bool) -> None:
-        self._spec = spec
+    """Hands out tickets, and gives the samples that arrived, as NumPy records of one dtype."""
+
+    def __init__(
+        self, record: np.dtype[np.void], keep: bool = False, check: Check | None = None
+    ) -> None:
+        """With `keep`, samples stay from round to round, so that they need not be sent again."""
+        self._record = record
+        self._check = check
         self._keep = keep
         self._changed = threading.Condition()
         self._tickets: dict[str, Ticket] = {}
         self._open = 0  # tickets that are neither delivered nor refused
         self._samples: dict[str, Array] = {}
-        self._held: tuple[list[Array], Dataset] = [], self._joined([])
+        self._held: tuple[list[Array], Array] = [], self._joined([])
 
     def open(self, limits: Mapping[str, int]) -> dict[str, Ticket]:
         """Start a round with a ticket for each device, good for at most that many samples."""
@@ -56,7 +62,7 @@ class Intake(OffloadServicer):
             self._open = len(tickets)
         return tickets
 
-    def collect(self, tickets: Mapping[str, Ticket], timeout_s: float | None) -> Dataset:
+    def collect(self, tickets: Mapping[str, Ticket], timeout_s: float | None) -> Array:
         """Wait for the uploads, end the round, and give its samples in device-name order."""
         with self._changed:
             self._changed.wait_for(lambda: not self._open, timeout_s)
@@ -70,13 +76,13 @@ class Intake(OffloadServicer):
                 self._samples.clear()
         return self._joined(parts)
 
-    def held(self) -> Dataset:
+    def held(self) -> Array:
         """All the samples that are kept. Any stretch of them draws on the devices in proportion."""
         with self._changed:
             parts = [part for _, part in sorted(self._samples.items())]
         if len(parts) != len(self._held[0]) or any(map(is_not, parts, self._held[0])):
             places = np.concatenate([[], *((np.arange(len(p)) + 0.5) / len(p) for p in parts)])
-            self._held = parts, self._joined(parts).subset(np.argsort(places, kind="stable"))
+            self._held = parts, self._joined(parts).take(np.argsort(places, kind="stable"))
         return self._held[1]
 
     def close(self) -> None:
@@ -103,10 +109,10 @@ class Intake(OffloadServicer):
             if ticket.call:  # a retry ends the stalled attempt, so a ticket holds one thread
                 ticket.call.cancel()
             ticket.call = context
-            stored = self._samples.get(ticket.device, np.empty(0, self._spec.record))
+            stored = self._samples.get(ticket.device, np.empty(0, self._record))
         try:
             header = ticket.header = read_header(request_iterator, ticket.most, len(stored))
-            records = read_samples(request_iterator, header.sent, self._spec)
+            records = read_samples(request_iterator, header.sent, self._record, self._check)
         except BadUploadError as error:
             with self._changed:
                 is_current = ticket.call is context and secret in self._tickets
@@ -124,12 +130,9 @@ class Intake(OffloadServicer):
             self._settled()
         return Receipt()
 
-    def _joined(self, parts: Sequence[Array]) -> Dataset:
+    def _joined(self, parts: Sequence[Array]) -> Array:
         content = np.concatenate([np.empty(0, np.uint8), *(part.view(np.uint8) for part in parts)])
-        records = content.view(self._spec.record)
-        return Dataset(
-            records["x"], records["y"], self._spec.classes, None, np.arange(len(records))
-        )
+        return content.view(self._record)
 
     def _valid_ticket(self, secret: str, context: grpc.ServicerContext) -> Ticket:
         ticket = self._tickets.get(secret)
@@ -165,8 +168,10 @@ def read_header(pieces: Iterator[Piece], most: int, stored: int) -> Header:
     return header
 
 
-def read_samples(pieces: Iterator[Piece], count: int, spec: Spec) -> Array:
-    size, content = count * spec.record.itemsize, bytearray()
+def read_samples(
+    pieces: Iterator[Piece], count: int, record: np.dtype[np.void], check: Check | None
+) -> Array:
+    size, content = count * record.itemsize, bytearray()
     for piece in pieces:
         if not (samples := piece.samples):
             raise BadUploadError("a piece after the header has no samples")
@@ -175,11 +180,15 @@ def read_samples(pieces: Iterator[Piece], count: int, spec: Spec) -> Array:
         content += samples
     if len(content) < size:
         raise CutShortError(f"the upload ends after {len(content)} of {size} bytes")
-    records = np.frombuffer(content, spec.record)
-    if spec.target and not (np.abs(records["y"]) <= TARGET_CLIP).all():
-        raise BadUploadError("a target is NaN, or further out than a scaled one can be")
-    if spec.classes and (records["y"] >= len(spec.classes)).any():
-        raise BadUploadError(f"a label is not one of the {len(spec.classes)} classes")
-    if spec.dtype != "uint8" and not np.isfinite(records["x"]).all():
+    records = np.frombuffer(content, record)
+    if check and (fault := check(records)):
+        raise BadUploadError(fault)
+    if not _is_finite(records):
         raise BadUploadError("a sample has NaN or an infinite value")
     return records
+
+
+def _is_finite(values: Array) -> bool:
+    if values.dtype.names:
+        return all(_is_finite(values[name]) for name in values.dtype.names)
+    return values.dtype.kind not in "fc" or bool(np.isfinite(values).all())

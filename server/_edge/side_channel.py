@@ -9,7 +9,7 @@ from typing import Self
 import grpc
 
 from ...common._errors import InputError
-from ...common._protocol.join import SERVER_NAME, address
+from ...common._protocol.addresses import SERVER_NAME, address
 from ...common._protocol.offload_pb2_grpc import add_OffloadServicer_to_server
 from .intake import Intake
 

@@ -82,13 +82,13 @@ class Edge:
         self.intake.close()
         self._thread.shutdown()
 
-    def _train_held(self, weights: Array, held: Dataset, samples: int) -> EdgeUpdate:
+    def _train_held(self, weights: Array, held: Array, samples: int) -> EdgeUpdate:
         passes, start = self._learner.settings.epochs, self._allocation.edge_start
         order = _in_turn(len(held), start * passes, samples * passes, self._draw)
         return self._train(weights, held, samples, order)
 
     def _train(
-        self, weights: Array, data: Dataset, samples: int, order: Array | None = None
+        self, weights: Array, records: Array, samples: int, order: Array | None = None
     ) -> EdgeUpdate:
         started, round_ = time.perf_counter(), self._allocation.round
         keep_pace = keeping_pace(samples * self._pace_s, self._stopping.wait)
@@ -102,6 +102,7 @@ class Edge:
         def rate(done: float) -> float:
             return call(self._policy.edge_rate, done, round_) * (terms.rate if terms else 1)
 
+        data = Dataset(records["x"], records["y"], (), None, np.arange(len(records)))
         trained = self._learner.fit(
             weights, data, self._draw, after_batch, rate, context=Context("", round_), order=order
         )

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...common._errors import InputError
 from ...common._flower.version import require_supported
-from ...common._protocol.join import address
+from ...common._protocol.addresses import address
 from ...common._settings.schema import Config
 from ...server._devices.keyring import Keyring
 from ...server._records.console import say

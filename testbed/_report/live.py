@@ -13,7 +13,7 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 
 from ...common._errors import InputError
-from ...common._protocol.join import address
+from ...common._protocol.addresses import address
 from ...server._records.summary import read_summary
 from .._web import listen, serving
 

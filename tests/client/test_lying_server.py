@@ -174,8 +174,8 @@ def test_no_field_lowers_a_private_count_or_tells_two_tables_apart(captured):
 def test_no_field_passes_an_owners_battery_or_cap_on_exposure(captured, monkeypatch):
     sent = []
 
-    def send(self, ticket, header, data, *_):
-        sent.extend(data.label_rows.tolist())
+    def send(self, ticket, header, records, positions, *_):
+        sent.extend(records.samples.subset(positions).label_rows.tolist())
 
     save(greenhouse(100), "a.csv")
     owner = "data.path=a.csv disclose=true offload.max_exposure=0.1 battery_j=0.25 out=a"

@@ -6,7 +6,8 @@ import pytest
 from PIL import Image
 
 from mecfl.client._data import as_stored
-from mecfl.client._offload.exposure import Cap, choose, max_offload
+from mecfl.client._offload.exposure import WindowCap, choose, max_offload
+from mecfl.client._offload.fingerprints import fingerprints
 from mecfl.client._offload.record import DiskRecord
 from mecfl.common._data.align import aligned
 from mecfl.common._data.dataset import Dataset
@@ -47,12 +48,14 @@ def table(rows, columns=("a", "b")):
     return Dataset(x, np.zeros(len(x), dtype=np.uint16), ("c",), columns, np.arange(len(x)))
 
 
+def record_of(data):
+    return DiskRecord(Path("record"), fingerprints(data))
+
+
 def test_the_record_follows_samples_through_edits_of_their_file():
-    with DiskRecord(Path("record"), table([[1, 2], [3, 4], [1, 2]])).edit() as exposed:
+    with record_of(table([[1, 2], [3, 4], [1, 2]])).edit() as exposed:
         exposed[0] = True
-    with DiskRecord(
-        Path("record"), table([[9, 9], [4, 3], [2, 1], [2, 1]], ("B", "a"))
-    ).edit() as exposed:
+    with record_of(table([[9, 9], [4, 3], [2, 1], [2, 1]], ("B", "a"))).edit() as exposed:
         assert exposed.tolist() == [False, False, True, False]
 
 
@@ -60,7 +63,7 @@ def test_a_damaged_record_stops_the_device():
     Path("record").write_bytes(b"mecfl exposure 1\nabc")
     with (
         pytest.raises(InputError, match="damaged"),
-        DiskRecord(Path("record"), table([[1, 2]])).edit(),
+        record_of(table([[1, 2]])).edit(),
     ):
         pass
 
@@ -69,7 +72,7 @@ def test_a_damaged_record_stops_the_device():
 @pytest.mark.parametrize("theirs", [("a", "b"), ("b", "a"), ("b", "a", "a"), None])
 def test_no_server_can_make_exposed_samples_look_new(own, theirs):
     data = table([[1, 2], [3, 4]], own)
-    with DiskRecord(Path("record"), data).edit() as exposed:
+    with record_of(data).edit() as exposed:
         exposed[0] = True
     spec = Spec(
         shape=(2,),
@@ -80,13 +83,13 @@ def test_no_server_can_make_exposed_samples_look_new(own, theirs):
         scale=(1,),
         shift=(7,),
     )
-    with DiskRecord(Path("record"), aligned(data, spec, "mine", "theirs")).edit() as exposed:
+    with record_of(aligned(data, spec, "mine", "theirs")).edit() as exposed:
         assert exposed.tolist() == [True, False]
 
 
 def has_left(path, mark=(), **settings):
     data = as_stored(DataConfig(name="auto", path=path, **settings))
-    with DiskRecord(Path("record"), data).edit() as exposed:
+    with record_of(data).edit() as exposed:
         exposed[list(mark)] = True
         return np.flatnonzero(exposed).tolist()
 
@@ -165,13 +168,13 @@ def test_no_series_of_runs_with_other_windows_passes_the_cap_on_rows(seed):
         )
         rows = training_set(config, hold_out=run % 2 == 1)
         windows = samples_of(rows, Window.of(config))
-        cap = Cap(share, windows, rows.rows, run, "pi")
-        most = cap.most(record, sample_bytes=100)
+        cap = WindowCap(share, run, "pi", rows.rows, windows=windows, sample_bytes=100)
+        most = cap.most(record)
         assert most or run
         for round_, count in enumerate([most // 3, most // 2, most]):
             x, y = windows.take(cap.take(record, count, round_, reuse=False))
             arrived |= {*x.ravel().tolist(), *y.tolist()}
-            assert (len(y), cap.most(record, sample_bytes=100)) == (count, most)
+            assert (len(y), cap.most(record)) == (count, most)
             assert set(np.flatnonzero(record).tolist()) == arrived
     assert 0.5 * share * 600 < len(arrived) <= share * 600
 

@@ -7,9 +7,8 @@ import pytest
 from harness import until
 
 from mecfl.client._offload.uplink import Uplink
-from mecfl.common._data.dataset import Dataset
 from mecfl.common._data.spec import Spec
-from mecfl.common._protocol.messages import TICKET_KEY
+from mecfl.common._protocol.addresses import TICKET_KEY
 from mecfl.common._protocol.offload_pb2 import Header, Piece
 from mecfl.common._protocol.offload_pb2_grpc import OffloadStub
 from mecfl.server._edge.intake import BadUploadError, Intake, read_header, read_samples
@@ -29,7 +28,7 @@ def pieces(count, offloaded=None, label=1, value=0.5, extra=b""):
 
 @pytest.fixture
 def edge():
-    intake = Intake(SPEC, keep=True)
+    intake = Intake(SPEC.record, keep=True, check=SPEC.label_fault)
     with (
         side_channel(intake, Endpoint("127.0.0.1")) as port,
         grpc.insecure_channel(f"127.0.0.1:{port}") as channel,
@@ -69,7 +68,7 @@ def test_kept_samples_are_not_sent_again(edge):
     ]:
         tickets = intake.open({"pi": 5})
         upload(tickets["pi"].secret, content).result()
-        assert intake.collect(tickets, None).x[:, 0].tolist() == expected
+        assert intake.collect(tickets, None)["x"][:, 0].tolist() == expected
 
 
 @pytest.mark.parametrize(
@@ -115,29 +114,32 @@ def test_a_stalled_upload_blocks_nobody_and_is_discarded(edge):
 def test_an_offload_far_past_grpcs_message_limit_arrives_over_tls():
     spec = SPEC.model_validate(SPEC.model_dump() | {"shape": (1, 2500, 2500), "dtype": "uint8"})
     x = np.random.default_rng(0).integers(256, size=(17, *spec.shape), dtype=np.uint8)
-    data = Dataset(x, np.arange(17) % 2, spec.classes, None, np.arange(17))
-    intake, at = Intake(spec, keep=False), Endpoint.for_emulation("127.0.0.1")
+    data = np.zeros(17, spec.record)
+    data["x"] = x
+    intake, at = Intake(spec.record), Endpoint.for_emulation("127.0.0.1")
     with side_channel(intake, at) as port:
         tickets = intake.open({"pi": 17})
-        job = (tickets["pi"].secret, Header(offloaded=17, sent=17), data, 0, None)
+        job = (tickets["pi"].secret, Header(offloaded=17, sent=17), data, np.arange(len(data)))
         stranger = Endpoint.for_emulation("127.0.0.1").authority
-        assert not Uplink("127.0.0.1", port, stranger, spec.record).send(*job)
-        assert Uplink("127.0.0.1", port, at.authority, spec.record).send(*job)
+        assert not Uplink("127.0.0.1", port, stranger).send(*job)
+        assert Uplink("127.0.0.1", port, at.authority).send(*job)
         assert x.nbytes > 100e6
-        assert np.array_equal(intake.collect(tickets, None).x, x)
+        assert np.array_equal(intake.collect(tickets, None)["x"], x)
     assert intake.stored("pi") == 0
 
 
 @pytest.mark.slow
 def test_many_devices_shake_hands_at_once():
-    data = Dataset(np.zeros((1, 3), np.float32), np.zeros(1, int), SPEC.classes, None, np.arange(1))
-    intake, at = Intake(SPEC, keep=False), Endpoint.for_emulation("127.0.0.1")
+    data = np.zeros(1, SPEC.record)
+    intake, at = Intake(SPEC.record), Endpoint.for_emulation("127.0.0.1")
     tickets = intake.open({f"d{index}": 1 for index in range(300)})
     with side_channel(intake, at) as port, ThreadPoolExecutor(16) as threads:
 
         def send(ticket):
-            uplink = Uplink("127.0.0.1", port, at.authority, SPEC.record)
-            seconds = uplink.send(ticket.secret, Header(offloaded=1, sent=1), data, 0, None)
+            uplink = Uplink("127.0.0.1", port, at.authority)
+            seconds = uplink.send(
+                ticket.secret, Header(offloaded=1, sent=1), data, np.arange(len(data))
+            )
             uplink._channel.close()
             return seconds
 
@@ -160,7 +162,9 @@ def test_fuzzed_uploads_are_refused_or_valid():
             content[place : place + draw.integers(2)] = junk[draw.integers(4) :][:1]
         try:
             stream = iter(content)
-            records = read_samples(stream, read_header(stream, 3, 1).sent, SPEC)
+            records = read_samples(
+                stream, read_header(stream, 3, 1).sent, SPEC.record, SPEC.label_fault
+            )
         except BadUploadError:
             refused += 1
         else:

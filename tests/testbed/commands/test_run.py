@@ -63,7 +63,7 @@ def test_samples_travel_only_over_the_side_channel(mecfl, monkeypatch):
     )
     run = mecfl("run policy=fixed policy.delta=0.5 cell.devices=2 rounds=1")
     assert max(sizes) < 31_400 + 2 * 785
-    assert (collected[0].x.dtype, len(collected[0]), run.rounds[0]["edge_samples"]) == (
+    assert (collected[0]["x"].dtype, len(collected[0]), run.rounds[0]["edge_samples"]) == (
         np.uint8,
         1200,
         1200,

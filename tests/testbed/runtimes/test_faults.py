@@ -128,7 +128,7 @@ def test_each_fault_of_a_device_costs_only_its_own_part_of_one_round(net, monkey
 
     def faulty_send(uplink, *args):
         if now["round"] == 2:
-            uplink = Uplink("127.0.0.1", closed_port, uplink._authority, uplink._record)
+            uplink = Uplink("127.0.0.1", closed_port, uplink._authority)
         return None if now["round"] == 7 else send(uplink, *args)
 
     def faulty_pieces(uplink, *args):

@@ -12,12 +12,11 @@ ROBUST = "aggregation.combine=median compression=quantize"
 
 FORKING = """
 import subprocess
-from mecfl.common._data.spec import Spec
+import numpy as np
 from mecfl.server._edge.intake import Intake
 from mecfl.server._edge.side_channel import Endpoint, side_channel
 
-spec = Spec(shape=(3,), dtype="float32", classes=("a", "b"), columns=None, mean=(0,), scale=(1,))
-with side_channel(Intake(spec, keep=False), Endpoint("127.0.0.1")):
+with side_channel(Intake(np.dtype([("x", "u1")])), Endpoint("127.0.0.1")):
     for _ in range(600):
         subprocess.run(["true"], preexec_fn=lambda: None, check=True)
 """

@@ -1,0 +1,10 @@
+"""How a device addresses the server. Both ends of the side channel need these, and nothing else."""
+
+# Every server's certificate has this name too. The side channel asks for it, and so needs no new
+# certificate when an invitation adds a host. The authority signs no other server.
+SERVER_NAME = "mecfl.invalid"
+TICKET_KEY = "mecfl-ticket"  # in an upload's metadata
+
+
+def address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
