@@ -13,8 +13,8 @@ from ..common._data.cache import prepared
 from ..common._data.checks.leaks import NEIGHBOURS, depends_on_neighbours
 from ..common._data.checks.readings import bad_readings, far_columns
 from ..common._data.dataset import Dataset, Samples
-from ..common._data.described.description import Description, description_of
-from ..common._data.load import require_marks, split_off, training_set
+from ..common._data.described.device_description import Description, description_of
+from ..common._data.load import require_allowed, split_off, training_set
 from ..common._data.logs.split import HoldOut
 from ..common._data.logs.windows import samples_of
 from ..common._data.partition import for_newcomer, shares_of
@@ -43,7 +43,7 @@ class DeviceData:
     @property
     def allowed(self) -> Array | None:
         """Which of `rows` may leave, if they are marked."""
-        return None if self.rows.marks is None else self.rows.marks[self.rows.rows]
+        return None if self.rows.allowed is None else self.rows.allowed[self.rows.rows]
 
     @property
     def usable(self) -> Array:
@@ -90,7 +90,7 @@ class OwnData:
             stored = as_stored(source)
             names = _servers_names(stored, spec.label, spec.group)
             rows = _fitted(training_set(source, hold_out=False, known=spec, names=names), job, mine)
-            require_marks(rows, source)
+            require_allowed(rows, source)
             for note in (*far_columns(rows, spec, mine), *bad_readings(rows, spec, mine)):
                 _log.warning("%s", note)
             if hold_out and hold_out.split == "random" and depends_on_neighbours(rows, spec):
@@ -136,7 +136,7 @@ def as_stored(source: DataConfig) -> Dataset:
     if "train" not in sources:
         raise InputError(f"{source.path} has a test set but no training set")
     data = prepared(sources["train"])
-    require_marks(data, source)
+    require_allowed(data, source)
     return data
 
 

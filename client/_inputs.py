@@ -97,7 +97,7 @@ def _sources(job: Job, owner: Owner | None) -> tuple[DataConfig, ModelConfig]:
     if owner is None:
         if job.emulation is None:
             raise InputError(NEEDS_JOIN)
-        data = job.emulation.data.model_copy(update={"marks": job.emulation.marks})
+        data = job.emulation.data.model_copy(update={"offload_allow": job.emulation.offload_allow})
         return data, job.emulation.model
 
     model = job.model

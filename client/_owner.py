@@ -23,7 +23,7 @@ from ..common._settings.learning import (
     DataConfig,
     ModelConfig,
     path_implies_own,
-    with_marks,
+    with_offload_allow,
 )
 from ..common._settings.privacy import OwnPrivacy
 
@@ -63,7 +63,7 @@ class Owner(Section):
     train: OwnTraining = Field(default_factory=OwnTraining)
 
     _own_data = field_validator("data", mode="before")(path_implies_own)
-    _marks = model_validator(mode="before")(with_marks)
+    _offload_allow = model_validator(mode="before")(with_offload_allow)
 
     @model_validator(mode="after")
     def _data_fits(self) -> Self:

@@ -14,8 +14,8 @@ from ..common._data.align import MismatchError, encoded
 from ..common._data.dataset import Dataset
 from ..common._data.labels import with_gaps, with_past_labels
 from ..common._data.logs.order import in_order, times_change_order
+from ..common._data.new_samples import with_known_labels
 from ..common._data.spec import Spec
-from ..common._data.unseen import with_known_labels
 from ..common._settings.learning import DataConfig
 from ..common._text.names import column_key, column_keys
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from flwr.serverapp import Grid
 
-from ..common._data.described.outline import Outline
+from ..common._data.described.spec_from_outline import Outline
 from ..common._data.logs.split import HoldOut
 from ..common._errors import DivergedError, InputError
 from ..common._learning.compression import Codec
@@ -161,7 +161,7 @@ def _endpoint(config: Config, identity: Path | None) -> Endpoint:
 def _emulation(config: Config, at: Endpoint) -> Emulation:
     return Emulation(
         data=config.data,
-        marks=config.data.marks,
+        offload_allow=config.data.offload_allow,
         model=config.model,
         host=at.host,
         authority=at.authority,

@@ -19,9 +19,9 @@ from ..common._machines.processor import read_profile, work_ratio
 from ..common._settings.fields import StepWork
 from ..common._settings.schema import Config
 from ..common._text.names import some
+from ._data.about_the_test import about_the_test
 from ._data.announcement import announce
-from ._data.held import AskDevices, ServerData, earlier_card, require_same_columns
-from ._data.testing import about_the_test
+from ._data.server_data import AskDevices, ServerData, earlier_card, require_same_columns
 from ._records import checkpoint
 from ._records.summary import read_summary
 from ._setup import Setup
@@ -135,8 +135,8 @@ class Inputs:
             stride = len(data) // min(_COMPARED_SAMPLES, data.block_rows) + 1
             features, _ = data.take(slice(None, None, stride))
             content.update(features.tobytes() + data.y.tobytes())
-            if data.marks is not None:
-                content.update(data.marks.tobytes())
+            if data.allowed is not None:
+                content.update(data.allowed.tobytes())
         return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
 
     @cached_property

@@ -4,7 +4,7 @@ from datetime import datetime
 from typing import Any
 
 from ...common._array import Array
-from ...common._data.about import About
+from ...common._data.source_facts import About
 from ...common._learning.model_card import ModelCard
 from .._inputs import DeviceInputs
 from .._memory import Memory

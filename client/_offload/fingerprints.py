@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...common._array import Array
-from ...common._data.about import FIRST_CODE
 from ...common._data.dataset import Dataset, blocks
+from ...common._data.source_facts import FIRST_CODE
 from ...common._text.names import column_keys
 from .record import Fingerprints
 

@@ -22,12 +22,12 @@ from .._array import Array
 from .._errors import InputError
 from .._files import cache_home, replace
 from .._settings.fields import MAX_DEVICES, MAX_SAMPLE_BYTES, MAX_SAMPLES
-from .about import FIRST_CODE, About
 from .dataset import BLOCK_BYTES, NO_LABEL, Dataset
+from .source_facts import FIRST_CODE, About
 from .spec import MAX_CLASSES
 
 _FORMAT = 4
-_FILES = ("x", "y", "owners", "groups", "bytes", "values", "times", "marks")
+_FILES = ("x", "y", "owners", "groups", "bytes", "values", "times", "allowed")
 _PROGRESS_S = 2.0
 
 _log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Block:
     groups: Sequence[object] | None = None
     values: Array | None = None
     times: Array | None = None
-    marks: Array | None = None
+    allowed: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ def _write(source: Source, folder: Path) -> None:
                 "bytes": block.as_bytes,
                 "values": block.values,
                 "times": block.times,
-                "marks": block.marks,
+                "allowed": block.allowed,
             }
             if owners.is_full:
                 raise InputError(f"{source.label} has over {MAX_DEVICES:,} devices")
@@ -191,14 +191,14 @@ def _has_numbers(block: Block) -> bool:
 
 def _with_progress(label: str, blocks: Iterator[Block]) -> Iterator[Block]:
     """A line after a moment, and then at growing intervals, so that a log stays short."""
-    count, started, told_s = 0, time.perf_counter(), 0.0
+    count, started, shown_s = 0, time.perf_counter(), 0.0
     for block in blocks:
         if len(block.x):
             yield block
         count += len(block.x)
-        if (spent_s := time.perf_counter() - started) > 1.2 * told_s + _PROGRESS_S:
+        if (spent_s := time.perf_counter() - started) > 1.2 * shown_s + _PROGRESS_S:
             print(f"Reading {label}: {count:,} samples so far", file=sys.stderr, flush=True)
-            told_s = spent_s
+            shown_s = spent_s
 
 
 def _open(folder: Path, label: str) -> Dataset:
@@ -231,5 +231,5 @@ def _open(folder: Path, label: str) -> Dataset:
         as_bytes=mapped("bytes", np.uint8, *shape),
         values=values,
         times=mapped("times", float, count, 2),
-        marks=mapped("marks", bool, count),
+        allowed=mapped("allowed", bool, count),
     )

@@ -8,8 +8,8 @@ import numpy as np
 
 from .._errors import InputError
 from .._text.names import column_keys, spellings
-from .about import FIRST_CODE, MAX_CATEGORIES, Column
 from .dataset import Dataset
+from .source_facts import FIRST_CODE, MAX_CATEGORIES, Column
 
 _STRAY_SHARE = 0.05  # with no more words than this among numbers, they are slips and not a category
 _FEW = 20
@@ -17,19 +17,21 @@ _ADORNED = re.compile(r"[-+(<>~$€£¥ ]*\d[\d.,]*( ?[^\d\s]{1,5})?")
 
 
 @dataclass
-class Columns:
+class SortedColumns:
     used: list[str] = field(default_factory=list)
     categories: dict[str, tuple[str, ...]] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)  # and why
 
 
-def sort_columns(tables: Sequence[Dataset], named_categories: Collection[str] = ()) -> Columns:
+def sort_columns(
+    tables: Sequence[Dataset], named_categories: Collection[str] = ()
+) -> SortedColumns:
     """The columns of the first table, judged by the cells of all. Refuses all bad ones at once."""
     keys = [column_keys(table.columns or ()) for table in tables]
     named = {key for name in named_categories for key in spellings(name)}
     if unknown := [name for name in named_categories if not spellings(name) & set(keys[0])]:
         raise InputError(f"data.categories: there is no feature column {unknown[0]}")
-    columns, bad = Columns(), []
+    columns, bad = SortedColumns(), []
     for key, title in zip(keys[0], tables[0].columns or (), strict=True):
         places = [(t, own.index(key)) for t, own in zip(tables, keys, strict=True) if key in own]
         column = Column.merged([table.about.columns[position] for table, position in places])

@@ -7,8 +7,8 @@ from typing import Protocol, Self
 import numpy as np
 
 from .._array import Array
-from .about import About
 from .encoder import Encoder
+from .source_facts import About
 
 BLOCK_BYTES = 2**22  # how much of a data set is in memory at once
 NO_LABEL = 2**16 - 1  # in place of a class
@@ -60,7 +60,7 @@ class Dataset:
     values: Array | None = None  # the labels as a table's cells are stored
     times: Array | None = None  # in seconds, with dates read month first and day first
     places: Array | None = None  # set by `in_order`: a row's place is 1 after the one it follows
-    marks: Array | None = None  # whether `offload.allow` lets it leave, if the source says
+    allowed: Array | None = None  # whether `offload.allow` lets it leave, if the source says
     gap_codes: tuple[float, ...] = ()  # cells that stand for a gap
 
     def __len__(self) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._array import Array
 from .._text.names import loose
-from .about import FIRST_CODE, Column, stored_cell
+from .source_facts import FIRST_CODE, Column, stored_cell
 from .spec import Limits, Spec, Target
 
 

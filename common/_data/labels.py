@@ -11,9 +11,9 @@ from .._array import Array
 from .._errors import InputError
 from .._text.names import respellings, some
 from .._text.values import is_missing, is_number
-from .about import FIRST_CODE, Column, stored_cell
 from .cache import class_order
 from .dataset import NO_LABEL, Dataset, blocks
+from .source_facts import FIRST_CODE, Column, stored_cell
 from .spec import MAX_CLASSES
 
 _THIN = 0.25  # of the mean count; the counts at an end of a measurement's range are below it

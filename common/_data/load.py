@@ -95,12 +95,12 @@ def test_set(
     return with_classes(data, names, class_order({*names, *trained.classes}))
 
 
-def require_marks(data: Dataset, config: DataConfig) -> None:
-    if config.marks and data.marks is None:
+def require_allowed(data: Dataset, config: DataConfig) -> None:
+    if config.offload_allow and data.allowed is None:
         every = " in every file" if data.about.starts else ""
         raise InputError(
-            f"offload.allow={config.marks}: {config.path or config.name} has no column or array of "
-            f"that name{every}"
+            f"offload.allow={config.offload_allow}: {config.path or config.name} has no column "
+            f"or array of that name{every}"
         )
 
 

@@ -9,7 +9,6 @@ from pathlib import Path
 from .._errors import InputError
 from .._settings.learning import NO_PATH, DataConfig, PartitionConfig
 from .._text.names import some
-from .about import About
 from .cache import Block, Source
 from .readers.arrays import idx_sources, npz_sources
 from .readers.folders import IMAGE, data_files, stem
@@ -17,6 +16,7 @@ from .readers.public import public_sources
 from .readers.refusals import refuse_by_suffix
 from .readers.roles import Names
 from .readers.splits import TEST, TRAIN, named
+from .source_facts import About
 
 
 def find_sources(
@@ -74,7 +74,7 @@ def _sources(path: Path, config: DataConfig, names: Names) -> dict[str, Source]:
     if kind == "npz":
         if path.suffix.lower() == ".npy":
             raise InputError(f"{path} has no labels; save both with numpy.savez(FILE, x=x, y=y)")
-        return npz_sources(path, names.owner, config.marks)
+        return npz_sources(path, names.owner, config.offload_allow)
     if names.owner:
         raise InputError(f"partition=column needs a table or an .npz file, which {path} is not")
     if kind == "idx":
@@ -98,7 +98,7 @@ def _table_source(path: Path, config: DataConfig, names: Names) -> Source:
         config.label,
         config.ignore,
         config.group,
-        config.marks,
+        config.offload_allow,
         config.is_ordered,
         names,
         form,

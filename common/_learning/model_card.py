@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from .._data.about import About
+from .._data.source_facts import About
 from .._data.spec import CLIP, Spec
 from .._errors import InputError
 from .._settings.learning import ModelConfig

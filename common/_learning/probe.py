@@ -10,9 +10,9 @@ from itertools import product
 import torch
 from torch import Tensor, nn
 
-from .._data.about import About
-from .._data.describe import file_axes
+from .._data.source_facts import About
 from .._data.spec import CLIP, Spec
+from .._data.spec_from_data import file_axes
 from .._errors import InputError
 from .._settings.learning import ModelConfig
 from .feed import shaped

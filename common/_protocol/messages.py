@@ -100,7 +100,7 @@ class Emulation(Checked):
     """What a real device takes from its owner alone, and ignores if a server sends it."""
 
     data: DataConfig
-    marks: str | None
+    offload_allow: str | None
     model: ModelConfig
     host: str
     authority: str | None

@@ -61,7 +61,7 @@ class DataConfig(Section):
     group: Text | None = None
     split: Split | None = None
     described_in: UserPath | None = Field(default=None, alias="schema")
-    marks: Text | None = Field(default=None, exclude=True)  # from `offload.allow`
+    offload_allow: Text | None = Field(default=None, exclude=True)  # a copy of `offload.allow`
 
     model_config = ConfigDict(serialize_by_alias=True)
 
@@ -112,12 +112,14 @@ def path_implies_own(data: Any) -> Any:
     return data | {"name": "auto"} if is_own else data
 
 
-def with_marks(settings: Any) -> Any:
+def with_offload_allow(settings: Any) -> Any:
     """Those who read the data must know `offload.allow`, whose column is no feature."""
     if isinstance(settings, dict) and all(
         isinstance(settings.get(k), dict) for k in ("data", "offload")
     ):
-        return settings | {"data": settings["data"] | {"marks": settings["offload"].get("allow")}}
+        return settings | {
+            "data": settings["data"] | {"offload_allow": settings["offload"].get("allow")}
+        }
     return settings
 
 

@@ -14,7 +14,7 @@ from .learning import (
     ModelConfig,
     PartitionConfig,
     TrainConfig,
-    with_marks,
+    with_offload_allow,
 )
 from .privacy import PrivacyConfig
 from .resources import (
@@ -122,7 +122,7 @@ class Config(Section):
     compare: CompareConfig = Field(default_factory=CompareConfig)
     search: dict[str, Any] = Field(default_factory=dict)  # for `mecfl compare`
 
-    _marks = model_validator(mode="before")(with_marks)
+    _offload_allow = model_validator(mode="before")(with_offload_allow)
 
     @property
     def tests_on_devices(self) -> bool:

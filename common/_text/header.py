@@ -36,11 +36,11 @@ def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Header:
     wide = [i for i, (_, cells) in enumerate(rows[:HEADER_WITHIN]) if _is_wide(cells, width)] or [0]
     first = next((i for i in wide if _is_sample(rows[i][1], tests)), min(wide[0] + 1, len(rows)))
     above = [i for i in wide if i < first and not _is_comment(rows[i][1], width)]
-    told = is_written is not None
-    if not told:
+    is_known = is_written is not None
+    if not is_known:
         is_written = bool(above) or (first < len(rows) and _numbers_columns(rows[first][1], tests))
     if not is_written:
-        start = above[-1] if told and above and above[-1] == first - 1 else first
+        start = above[-1] if is_known and above and above[-1] == first - 1 else first
         while start and len(rows[start - 1][1]) >= width and _is_sample(rows[start - 1][1], tests):
             start -= 1  # a first row with many gaps looks like a title
         line = rows[start - 1][0] if start else 0

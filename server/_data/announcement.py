@@ -6,17 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...common._data.about import About
 from ...common._data.checks.readings import bad_readings, odd_devices
 from ...common._data.checks.slips import slips
 from ...common._data.dataset import Dataset, blocks
-from ...common._data.describe import file_axes
+from ...common._data.source_facts import About
 from ...common._data.spec import Spec, Window
+from ...common._data.spec_from_data import file_axes
 from ...common._settings.learning import DataConfig
 from ...common._settings.schema import Config
 from ...common._text.names import column_key, some
 from .._records.console import say
-from .held import ServerData
+from .server_data import ServerData
 
 _log = logging.getLogger(__name__)
 

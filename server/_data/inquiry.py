@@ -6,9 +6,9 @@ import time
 from flwr.app import Message
 from flwr.serverapp import Grid
 
-from ...common._data.described.description import Description
-from ...common._data.described.outline import Outline
+from ...common._data.described.device_description import Description
 from ...common._data.described.pooling import commonest, pooled
+from ...common._data.described.spec_from_outline import Outline
 from ...common._data.logs.split import HoldOut
 from ...common._data.spec import Window
 from ...common._errors import InputError, RunError
@@ -33,23 +33,23 @@ def outline_from_devices(grid: Grid, config: Config) -> Outline:
     )
     wait_s, devices = config.server.wait_s, config.cell.devices
     say(f"Waiting up to {wait_s:g} s for {devices} device(s) to describe their data")
-    told = _ask(grid, inquiry, config)
+    descriptions = _ask(grid, inquiry, config)
     # Devices that take another column for the label, or judge it otherwise, are asked again.
-    if len({column_key(one.label or "") for one in told.values()}) > 1 and not source.label:
+    if len({column_key(one.label or "") for one in descriptions.values()}) > 1 and not source.label:
         inquiry = inquiry.model_copy(
-            update={"label": commonest(one.label for one in told.values())}
+            update={"label": commonest(one.label for one in descriptions.values())}
         )
-        told = _ask(grid, inquiry, config)
-    if len({one.task for one in told.values()}) > 1 and not source.task:
-        tasks = sorted((one.task for one in told.values()), reverse=True)
-        told = _ask(grid, inquiry.model_copy(update={"task": commonest(tasks)}), config)
-    outline = pooled(told, source)
+        descriptions = _ask(grid, inquiry, config)
+    if len({one.task for one in descriptions.values()}) > 1 and not source.task:
+        tasks = sorted((one.task for one in descriptions.values()), reverse=True)
+        descriptions = _ask(grid, inquiry.model_copy(update={"task": commonest(tasks)}), config)
+    outline = pooled(descriptions, source)
     if source.label and column_key(source.label) != column_key(outline.label or ""):
         raise InputError(
             f"data.label={source.label}: most devices have no column of that name, or have "
             "another data.label of their own"
         )
-    say(f"Described by: {', '.join(told)}")
+    say(f"Described by: {', '.join(descriptions)}")
     return outline
 
 
@@ -81,12 +81,12 @@ def _ask(grid: Grid, inquiry: Inquiry, config: Config) -> dict[str, Description]
                 except BadMessageError as error:
                     _log.warning("%s cannot join: %s", name, printable(str(error)))
         time.sleep(_POLL_S)
-    if not (told := {name: one for name, one in sorted(answers.items()) if one}):
+    if not (descriptions := {name: one for name, one in sorted(answers.items()) if one}):
         raise InputError(
             "the server has no data, and no device describes its own. Give a device disclose=true, "
             "or give the server data.schema=FILE, train.init_from=RUN or data.path=FILE"
         )
-    return told
+    return descriptions
 
 
 def _description_in(reply: Message) -> Description | None:

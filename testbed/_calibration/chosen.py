@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from ...common._data.align import aligned
 from ...common._data.dataset import Dataset, Samples
-from ...common._data.describe import describe, is_whole
 from ...common._data.logs.windows import samples_of
 from ...common._data.spec import Spec
+from ...common._data.spec_from_data import describe, is_whole
 from ...common._learning.probe import fitted_spec
 from ...common._learning.training import Learner
 from ...common._settings.learning import DataConfig, ModelConfig, TrainConfig

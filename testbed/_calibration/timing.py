@@ -26,7 +26,7 @@ _TURN_S = 0.2
 _LEAST_SHARE = 0.05  # of some probe's time, for each kind of work
 
 
-class Trial:
+class TimedModel:
     """A model and its data, and the time that their batches have taken so far."""
 
     def __init__(self, learner: Learner, data: Samples, batch_size: int) -> None:
@@ -84,7 +84,7 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Speed:
+class MeasuredSpeed:
     fixed_s: float
     rates: Rates
 
@@ -94,11 +94,13 @@ class Speed:
         return dict.fromkeys(keys, f"measured by mecfl calibrate, with torch {torch.__version__}")
 
 
-def probe_trials() -> list[Trial]:
-    return [Trial.of(probe) for probe in PROBES]
+def probe_trials() -> list[TimedModel]:
+    return [TimedModel.of(probe) for probe in PROBES]
 
 
-def take_turns(trials: Sequence[Trial], seconds: float, clock: Clock = time.perf_counter) -> None:
+def take_turns(
+    trials: Sequence[TimedModel], seconds: float, clock: Clock = time.perf_counter
+) -> None:
     """Share the time in short turns, so that a slow spell of the machine falls on all alike."""
     turn_s = min(_TURN_S, seconds / len(trials))
     end = clock() + seconds
@@ -109,7 +111,7 @@ def take_turns(trials: Sequence[Trial], seconds: float, clock: Clock = time.perf
             return
 
 
-def measured_speed(trials: Sequence[Trial]) -> Speed:
+def measured_speed(trials: Sequence[TimedModel]) -> MeasuredSpeed:
     kinds = list(StepWork.model_fields)
     counts = [[1, *(getattr(trial.work, kind) for kind in kinds)] for trial in trials]
     batch_s = [trial.batch_s for trial in trials]
@@ -119,4 +121,4 @@ def measured_speed(trials: Sequence[Trial]) -> Speed:
         # Disturbed times can make a kind look free, although a probe does little else.
         least = _LEAST_SHARE / max(getattr(trial.work, kind) / trial.batch_s for trial in trials)
         rates[kind] = float(f"{1 / max(cost, least):.3g}")
-    return Speed(round(float(fixed_s), 6), Rates(**rates))
+    return MeasuredSpeed(round(float(fixed_s), 6), Rates(**rates))

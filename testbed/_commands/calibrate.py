@@ -26,7 +26,7 @@ from ...common._settings.learning import DataConfig, ModelConfig, TrainConfig, p
 from ...server._records.console import say
 from .._calibration import host
 from .._calibration.chosen import chosen_model
-from .._calibration.timing import Trial, measured_speed, probe_trials, take_turns
+from .._calibration.timing import TimedModel, measured_speed, probe_trials, take_turns
 from .arguments import Request
 
 _LEAST_BUSY_W = 0.05
@@ -36,7 +36,7 @@ _LEAST_CORE_SHARE = 0.8
 _log = logging.getLogger(__name__)
 
 
-class _Settings(Section):
+class _CalibrateSettings(Section):
     out: UserPath
     seconds: Annotated[float, Field(gt=0, le=600)]
     meter: Literal[MeterName, "none"] | None
@@ -68,13 +68,13 @@ class _Constants:
 
 
 def main(request: Request) -> None:
-    settings = validate(_Settings, request.settings)
+    settings = validate(_CalibrateSettings, request.settings)
     _check_out(settings)
     data = training_set(settings.data, hold_out=False)
     batch_size = min(settings.train.batch_size, len(data))
     train = settings.train.model_copy(update={"batch_size": batch_size})
     model = chosen_model(settings.model, train, settings.data, data)
-    chosen = Trial(model.learner, model.data, batch_size)
+    chosen = TimedModel(model.learner, model.data, batch_size)
     probes = probe_trials()
     constants = _Constants()
     _add_clock(constants, settings)
@@ -118,7 +118,7 @@ def main(request: Request) -> None:
     say(f"Saved. Use it with: mecfl device join=NAME.join profile={settings.out} budget_j=JOULES")
 
 
-def _check_out(settings: _Settings) -> None:
+def _check_out(settings: _CalibrateSettings) -> None:
     if not settings.out.parent.is_dir():
         raise InputError(f"out={settings.out}: there is no such folder")
     if settings.out.exists():
@@ -130,7 +130,7 @@ def _check_out(settings: _Settings) -> None:
             ) from None
 
 
-def _add_clock(constants: _Constants, settings: _Settings) -> None:
+def _add_clock(constants: _Constants, settings: _CalibrateSettings) -> None:
     try:
         cpufreq = Cpufreq(settings.sysfs)
     except InputError as error:
@@ -149,7 +149,9 @@ def _add_clock(constants: _Constants, settings: _Settings) -> None:
     constants.add("min_hz", min_hz, "cpufreq")
 
 
-def _add_power(constants: _Constants, settings: _Settings, idle: Reading, busy: Reading) -> bool:
+def _add_power(
+    constants: _Constants, settings: _CalibrateSettings, idle: Reading, busy: Reading
+) -> bool:
     """Gives whether the meter worked."""
     if idle.joules is None or busy.joules is None:
         say(
@@ -172,7 +174,7 @@ def _add_power(constants: _Constants, settings: _Settings, idle: Reading, busy: 
     return True
 
 
-def _report_speed(profile: RateProfile, chosen: Trial, settings: _Settings) -> None:
+def _report_speed(profile: RateProfile, chosen: TimedModel, settings: _CalibrateSettings) -> None:
     rates = ", ".join(f"{kind} {rate:.3g}" for kind, rate in profile.rates)
     say(f"Speed, measured: {1000 * profile.fixed_s:.3g} ms a batch, and in a second: {rates}")
     say(
@@ -182,7 +184,7 @@ def _report_speed(profile: RateProfile, chosen: Trial, settings: _Settings) -> N
     )
 
 
-def _find_meter(settings: _Settings) -> tuple[MeterName | None, Meter | None]:
+def _find_meter(settings: _CalibrateSettings) -> tuple[MeterName | None, Meter | None]:
     found: list[tuple[MeterName, Meter]] = []
     for name, kind in METERS.items():
         if settings.meter in (None, name):

@@ -32,7 +32,7 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
-class _Settings(Section):
+class _HardwareSettings(Section):
     profiles: Annotated[list[Text], BeforeValidator(_as_list)] = []  # noqa: RUF012
     links: Annotated[list[Text], BeforeValidator(_as_list)] = []  # noqa: RUF012
     sources: bool = True
@@ -44,8 +44,12 @@ class _Settings(Section):
 
 
 def main(request: Request) -> None:
-    used = {key: value for key, value in request.settings.items() if key in _Settings.model_fields}
-    settings = validate(_Settings, used)
+    used = {
+        key: value
+        for key, value in request.settings.items()
+        if key in _HardwareSettings.model_fields
+    }
+    settings = validate(_HardwareSettings, used)
     profiles = [_with_rates(one) for one in dict.fromkeys([*PROCESSORS.names, *settings.profiles])]
     links = [read_link(one, "links") for one in dict.fromkeys([*LINKS.names, *settings.links])]
     data = training_set(settings.data, hold_out=False, division=settings.partition)

@@ -18,7 +18,7 @@ from ...server._scheduling.allocation import Allocation
 from ...server._setup import Setup
 from ...server._stopping import stop_reason
 from .arguments import Request
-from .cells import checked_setup, run_one, sweep
+from .launching import checked_setup, run_one, sweep
 
 _PAPER = {"sample_bytes": 785, "model_bytes": 31_400, "statistics_bytes": 0, "model_tensors": 2}
 _PAPER_SAMPLES = 1200

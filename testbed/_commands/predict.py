@@ -13,8 +13,8 @@ import numpy as np
 from ...common._data.checks.readings import far_columns
 from ...common._data.dataset import Dataset, Samples
 from ...common._data.logs.windows import Windows
+from ...common._data.new_samples import unseen_rows
 from ...common._data.spec import Spec
-from ...common._data.unseen import unseen_rows
 from ...common._errors import InputError
 from ...common._files import write_atomically
 from ...common._settings.fields import user_path, validate

@@ -14,7 +14,7 @@ from .._study.claims import claims
 from .._study.figures import figures, write
 from .._study.paper_runs import conduct
 from .arguments import Request
-from .cells import checked_setup
+from .launching import checked_setup
 
 _HEADS = ["Figure", "Claim", "Verdict", "Evidence", "Why not"]
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from ...server._setup import Setup
 from .._runtimes.workers import DeviceWorkers
 from .arguments import Request
-from .cells import checked_setup, reporting, run_one, sweep
+from .launching import checked_setup, reporting, run_one, sweep
 
 
 def main(request: Request) -> Path:

@@ -13,7 +13,7 @@ from ...server._records.run_folder import LOG
 from .._report.live import live_page
 from .._web import listen
 from .arguments import Request
-from .cells import checked_setup, reporting, run_one
+from .launching import checked_setup, reporting, run_one
 
 
 def main(request: Request) -> None:

@@ -15,11 +15,11 @@ import torch
 
 from ... import __version__
 from ...common._array import Array
-from ...common._data.about import About, Column, stored_cell
 from ...common._data.align import encoded
 from ...common._data.dataset import Dataset
-from ...common._data.describe import file_axes
+from ...common._data.source_facts import About, Column, stored_cell
 from ...common._data.spec import Spec
+from ...common._data.spec_from_data import file_axes
 from ...common._errors import InputError, RunError
 from ...common._learning.model_card import ModelCard
 from .._trained import Trained

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ...common._data.about import FIRST_CODE, stored_cell
-from ...common._data.describe import file_axes
+from ...common._data.source_facts import FIRST_CODE, stored_cell
 from ...common._data.spec import CLIP
+from ...common._data.spec_from_data import file_axes
 from ...common._learning.feed import shaped
 from ...common._learning.model_card import ModelCard
 from ...common._text.names import column_keys

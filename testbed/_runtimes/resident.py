@@ -103,8 +103,10 @@ def _announce(owner: Owner, name: str) -> None:
     if owner.offload.max_exposure is not None:
         percent = owner.max_exposure * 100
         leaves = f"At most {percent:g}% of them may ever reach the edge server, raw."
-    if data.marks is not None:
-        leaves = f"Only the {data.marks.sum()} that are marked may ever reach the edge server, raw."
+    if data.allowed is not None:
+        leaves = (
+            f"Only the {data.allowed.sum()} that are marked may ever reach the edge server, raw."
+        )
         if owner.offload.max_exposure is not None:
             leaves = f"{leaves[:-1]}, and no more than {owner.max_exposure * 100:g}% of all."
     say(f"{name} has {data.has_label(data.rows).sum()} samples of its own. {leaves}")

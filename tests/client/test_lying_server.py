@@ -14,7 +14,7 @@ from owners import Owners, server_line
 from sensor_logs import greenhouse, save
 
 from mecfl.client._declining import Reason
-from mecfl.common._data.described.description import Description
+from mecfl.common._data.described.device_description import Description
 from mecfl.common._protocol import messages
 
 KINDS = [

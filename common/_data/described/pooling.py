@@ -10,10 +10,10 @@ import numpy as np
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
 from ..._text.names import column_key, column_keys, respellings, some
-from ..about import MAX_CATEGORIES
 from ..cache import class_order
-from .description import Description, Spread
-from .outline import Outline
+from ..source_facts import MAX_CATEGORIES
+from .device_description import Description, Spread
+from .spec_from_outline import Outline
 
 # A device is odd if its centre is this many usual spreads from the others'. Where its classes may
 # explain that, or only one other device could outvote it, it must be much further out.
@@ -21,7 +21,7 @@ _ODD, _SURELY_ODD = 5, 50
 _ODD_DEVIATION = 20  # times the usual one
 
 Choice = TypeVar("Choice", bound=Hashable)
-Told = Mapping[str, Description]  # by device
+Descriptions = Mapping[str, Description]  # by device
 
 _log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ def commonest(choices: Iterable[Choice]) -> Choice:
     return Counter(choices).most_common(1)[0][0]
 
 
-def pooled(told: Told, config: DataConfig) -> Outline:
+def pooled(descriptions: Descriptions, config: DataConfig) -> Outline:
     """Devices whose data is of another kind than most have no say, and are refused later."""
 
     def kind(one: Description) -> object:
@@ -46,21 +46,23 @@ def pooled(told: Told, config: DataConfig) -> Outline:
             len(one.channels),
         )
 
-    usual = commonest(map(kind, told.values()))
-    told = {name: one for name, one in told.items() if kind(one) == usual}
-    first = next(iter(told.values()))
+    usual = commonest(map(kind, descriptions.values()))
+    descriptions = {name: one for name, one in descriptions.items() if kind(one) == usual}
+    first = next(iter(descriptions.values()))
     outline = Outline(
         label=first.label,
-        group=config.group or commonest(one.group for one in told.values()),
+        group=config.group or commonest(one.group for one in descriptions.values()),
         has_header=first.has_header,
-        is_whole=all(one.is_whole for one in told.values()),
+        is_whole=all(one.is_whole for one in descriptions.values()),
     )
     if first.task == "regression":
-        outline.target = _together("the label", told, [one.target for one in told.values()])
+        outline.target = _together(
+            "the label", descriptions, [one.target for one in descriptions.values()]
+        )
         if outline.target is None:
             raise InputError("no device has ten labels to describe; write a data.schema")
     else:
-        counts = _counted([one.classes for one in told.values()])
+        counts = _counted([one.classes for one in descriptions.values()])
         if len(counts) < 2:
             where = f" in the column {first.label!r}" if first.label else ""
             raise InputError(
@@ -71,20 +73,24 @@ def pooled(told: Told, config: DataConfig) -> Outline:
     if first.label is None:
         outline.form = first
         outline.channels = [
-            _together(f"channel {at + 1}", told, [one.channels[at] for one in told.values()])
+            _together(
+                f"channel {at + 1}",
+                descriptions,
+                [one.channels[at] for one in descriptions.values()],
+            )
             for at in range(len(first.channels))
         ]
     else:
-        _add_columns(outline, told, config)
+        _add_columns(outline, descriptions, config)
     return outline
 
 
-def _add_columns(outline: Outline, told: Told, config: DataConfig) -> None:
+def _add_columns(outline: Outline, descriptions: Descriptions, config: DataConfig) -> None:
     """A column is used if most devices have it, and as what most of them take it for."""
-    numbers = [_by_key(one.numbers) for one in told.values()]
-    categories = [_by_key(one.categories) for one in told.values()]
+    numbers = [_by_key(one.numbers) for one in descriptions.values()]
+    categories = [_by_key(one.categories) for one in descriptions.values()]
     titles: dict[str, str] = {}
-    for one in told.values():
+    for one in descriptions.values():
         titles |= {k: t for k, t in _by_key({t: t for t in one.titles}).items() if k not in titles}
     ignored = set(column_keys(config.ignore))
     unused = []
@@ -94,11 +100,11 @@ def _add_columns(outline: Outline, told: Told, config: DataConfig) -> None:
         as_number, as_category = (sum(key in own for own in kind) for kind in (numbers, categories))
         if key in ignored or not as_number + as_category:
             continue
-        is_usual = 2 * (as_number + as_category) > len(told)
+        is_usual = 2 * (as_number + as_category) > len(descriptions)
         if is_usual and as_category >= as_number and counts:
             outline.columns[title] = dict(sorted(counts.most_common(MAX_CATEGORIES)))
         elif is_usual and as_category < as_number and any(spreads):
-            outline.columns[title] = _together(f"the column {title!r}", told, spreads) or {}
+            outline.columns[title] = _together(f"the column {title!r}", descriptions, spreads) or {}
         else:
             unused.append(title)
     outline.titles = list(titles.values())
@@ -125,9 +131,11 @@ def _counted(devices: Sequence[Mapping[str, int]], ignoring_case: bool = False) 
     return counts
 
 
-def _together(what: str, told: Told, spreads: Sequence[Spread | None]) -> Spread | None:
+def _together(
+    what: str, descriptions: Descriptions, spreads: Sequence[Spread | None]
+) -> Spread | None:
     """The centre and deviation of all devices' values, without those of odd devices."""
-    given = {name: one for name, one in zip(told, spreads, strict=True) if one}
+    given = {name: one for name, one in zip(descriptions, spreads, strict=True) if one}
     if not given:
         return None
     centres, deviations = np.array([(one.centre, one.deviation) for one in given.values()]).T
@@ -136,11 +144,15 @@ def _together(what: str, told: Told, spreads: Sequence[Spread | None]) -> Spread
     usual = np.hypot(deviations[typical], np.quantile(distances, 0.5, method="lower"))
     is_near = distances <= _ODD * usual
     near_classes = {
-        c for name, near in zip(given, is_near, strict=True) if near for c in told[name].classes
+        c
+        for name, near in zip(given, is_near, strict=True)
+        if near
+        for c in descriptions[name].classes
     }
     is_explained = np.array(
         [
-            len(given) == 2 or (bool(told[n].classes) and near_classes.isdisjoint(told[n].classes))
+            len(given) == 2
+            or (bool(descriptions[n].classes) and near_classes.isdisjoint(descriptions[n].classes))
             for n in given
         ]
     )
@@ -153,7 +165,7 @@ def _together(what: str, told: Told, spreads: Sequence[Spread | None]) -> Spread
             "its scale; check its unit and its sensor",
             some([name for name, odd in zip(given, is_odd, strict=True) if odd]), what,
         )  # fmt: skip
-    rows = np.array([max(told[name].rows, 1) for name in given], dtype=float)
+    rows = np.array([max(descriptions[name].rows, 1) for name in given], dtype=float)
     weights = np.minimum(rows, 3 * np.quantile(rows, 0.5, method="lower")) * ~is_odd
     if not weights.any():
         weights = np.ones(len(given))

@@ -12,10 +12,10 @@ from ..._settings.learning import DataConfig
 from ..._text.encoding import open_text, text_encoding
 from ..._text.names import column_key, column_keys, some
 from ..._text.values import MisspeltNumberError, is_number, to_number
-from ..about import MAX_CATEGORIES
 from ..cache import class_order
-from .description import Description, Spread
-from .outline import Counts, Outline
+from ..source_facts import MAX_CATEGORIES
+from .device_description import Description, Spread
+from .spec_from_outline import Counts, Outline
 
 _KEYS = ("label", "classes", "range", "columns", "images", "shape", "values")
 _MOST_BYTES = 2**22

@@ -56,16 +56,16 @@ def _of_each(labels: Array, share: float, purpose: str) -> Array:
     """The same part of each class, or of each range of a measurement."""
     shuffled = generator(0, purpose).permutation(len(labels))
     by_class = shuffled[np.argsort(labels[shuffled], kind="stable")]
-    held = np.zeros(len(labels), dtype=bool)
-    held[by_class] = np.diff(np.floor(np.arange(len(labels) + 1) * share + 1e-9)) > 0
-    return held
+    is_held_out = np.zeros(len(labels), dtype=bool)
+    is_held_out[by_class] = np.diff(np.floor(np.arange(len(labels) + 1) * share + 1e-9)) > 0
+    return is_held_out
 
 
 def _ends(recording: Array, share: float) -> Array:
     """The rows of each recording are together, and in order."""
     sizes = np.diff([0, *(np.flatnonzero(np.diff(recording)) + 1).tolist(), len(recording)])
-    held = np.floor(sizes * share + 1e-9).astype(int)
-    lengths = np.stack([sizes - held, held], axis=1).ravel()
+    tested = np.floor(sizes * share + 1e-9).astype(int)
+    lengths = np.stack([sizes - tested, tested], axis=1).ravel()
     return np.repeat(np.tile([False, True], len(sizes)), lengths)
 
 

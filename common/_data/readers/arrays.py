@@ -16,8 +16,8 @@ from numpy.lib import format as npy
 from ..._array import Array
 from ..._errors import InputError
 from ..._text.names import some
-from ..about import About
 from ..cache import Block, Source, rows_per_block
+from ..source_facts import About
 from .roles import allows
 from .splits import TEST, TRAIN
 
@@ -58,9 +58,9 @@ def idx_sources(folder: Path) -> dict[str, Source]:
 
 
 def npz_sources(
-    path: Path, owners: str | None = None, marks: str | None = None
+    path: Path, owners: str | None = None, allowed: str | None = None
 ) -> dict[str, Source]:
-    """`owners` and `marks` name arrays with each training sample's device, and if it may leave."""
+    """`owners` and `allowed` name arrays: each training sample's device, and if it may leave."""
     members = _members(path)
     pairs = {}
     for split, words in (("train", (*TRAIN, "")), ("test", TEST)):
@@ -78,7 +78,7 @@ def npz_sources(
     owned = members.get(owners.lower()) if owners else None
     if owners and not owned:
         raise InputError(f"partition.column: {path} has no array {owners}")
-    marked = members.get(marks.lower()) if marks else None
+    marked = members.get(allowed.lower()) if allowed else None
     used = {owned, marked, *(name for pair in pairs.values() for name in pair)}
     unused = [name.removesuffix(".npy") for name in members.values() if name not in used]
     return {
@@ -156,7 +156,7 @@ def _idx_source(images: Path, labels: Path) -> Source:
 def _npz_source(
     path: Path, x: str, y: str, beside: tuple[str | None, str | None], unused: list[str]
 ) -> Source:
-    """`beside` names the arrays of owners and of marks."""
+    """`beside` names the arrays for `owners` and `allowed`."""
     label = f"{path} ({x.removesuffix('.npy')})"
 
     def read(about: About) -> Iterator[Block]:
@@ -164,12 +164,12 @@ def _npz_source(
             about.notes.append(f"{path}: these arrays are not used: {some(unused)}")
         with _readable(path, "an .npz file"), zipfile.ZipFile(path) as archive:
             labels = npy.read_array(archive.open(y), allow_pickle=False)
-            owners, marks = (
+            owners, allowed = (
                 npy.read_array(archive.open(name), allow_pickle=False) if name else None
                 for name in beside
             )
             shape, blocks = _npy(label, lambda: archive.open(x))
-            yield from _samples(label, shape, blocks, labels, about, owners, marks)
+            yield from _samples(label, shape, blocks, labels, about, owners, allowed)
 
     return Source(label, [path], read, beside)
 
@@ -230,7 +230,7 @@ def _samples(
     y: Array,
     about: About,
     owners: Array | None = None,
-    marks: Array | None = None,
+    allowed: Array | None = None,
 ) -> Iterator[Block]:
     """Blocks with images as (channels, height, width), and labels as names."""
     if y.ndim == 2 and y.shape[1] > 1 and np.isin(y, (0, 1)).all() and (y.sum(1) == 1).all():
@@ -249,9 +249,9 @@ def _samples(
         owners = _names(_one_each(label, "devices", owners, shape[0]))
         if owners is None:
             raise InputError(f"{label}: devices must be whole numbers or text")
-    if marks is not None:
-        marks = _one_each(label, "marks", marks, shape[0])
-        marks = allows(marks.astype(str) if marks.dtype.kind == "S" else marks)
+    if allowed is not None:
+        allowed = _one_each(label, "marks", allowed, shape[0])
+        allowed = allows(allowed.astype(str) if allowed.dtype.kind == "S" else allowed)
     start = 0
     for x in blocks:
         x, end = channels_first(x, about), start + len(x)
@@ -267,7 +267,7 @@ def _samples(
             None if classes is None else classes[start:end].tolist(),
             None if owners is None else owners[start:end].tolist(),
             values=None if values is None else values[start:end],
-            marks=None if marks is None else marks[start:end],
+            allowed=None if allowed is None else allowed[start:end],
         )
         start = end
 

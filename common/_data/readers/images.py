@@ -13,8 +13,8 @@ from ..._array import Array
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
 from ..._text.names import some
-from ..about import About
 from ..cache import Block, Source, rows_per_block
+from ..source_facts import About
 from .folders import IMAGE, visible
 from .refusals import refuse_by_suffix
 from .splits import TEST, TRAIN, named
@@ -105,13 +105,22 @@ def _labelled(root: Path, folder: Path, config: DataConfig, notes: list[str]) ->
             paths = [file.relative_to(root).as_posix() for file in files]
             about.files += paths
             classes = [file.relative_to(folder).parts[0] for file in files]
-            yield Block(x, classes, as_bytes=as_bytes, marks=_marks(paths, root, config.marks))
+            yield Block(
+                x, classes, as_bytes=as_bytes, allowed=_allowed(paths, root, config.offload_allow)
+            )
 
-    options = (config.image_size, config.grey, config.full_depth, config.marks, str(root), notes)
+    options = (
+        config.image_size,
+        config.grey,
+        config.full_depth,
+        config.offload_allow,
+        str(root),
+        notes,
+    )
     return Source(str(folder), images, read, options)
 
 
-def _marks(paths: list[str], root: Path, pattern: str | None) -> Array | None:
+def _allowed(paths: list[str], root: Path, pattern: str | None) -> Array | None:
     """The pattern fits an image's path inside `root`, or a folder that the image is in."""
     if pattern is None:
         return None

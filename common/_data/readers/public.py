@@ -15,8 +15,8 @@ from filelock import FileLock
 from ..._errors import DownloadError, InputError
 from ..._files import cache_home, replace
 from ..._settings.learning import DataConfig
-from ..about import About
 from ..cache import Block, Source
+from ..source_facts import About
 from .arrays import channels_first, idx_sources, npz_sources
 
 _IDX_FILES = tuple(

@@ -13,12 +13,12 @@ from ..._array import Array
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
 from ..._text.names import column_keys, some, spellings
-from ..about import FIRST_CODE, About, Column
 from ..cache import Block
+from ..source_facts import FIRST_CODE, About, Column
 from ..spec import MAX_CLASSES, Spec
-from .cells import CellReader, names
 from .formats import RawTable, open_table
 from .roles import Names, allows
+from .stored_cells import CellReader, names
 from .times import TimeColumns
 
 
@@ -30,7 +30,7 @@ class _Roles:
     label: int | None = None
     owner: int | None = None
     group: int | None = None
-    marks: int | None = None
+    allowed: int | None = None
     needs_label: bool = True  # so a row without one does not count in judging the columns
 
 
@@ -121,13 +121,13 @@ def _roles(path: Path, table: RawTable, config: DataConfig, given: Names) -> _Ro
         raise InputError(f"data.ignore: {path} has no column {', '.join(missing)}")
     owner = required("partition.column", given.owner)
     group = required("data.group", config.group) if config.group else _by_name(titles, given.group)
-    marks = find(config.marks) if config.marks else None
-    free = [at for at in named if at not in (*ignored, owner, group, marks)]
+    allowed = find(config.offload_allow) if config.offload_allow else None
+    free = [at for at in named if at not in (*ignored, owner, group, allowed)]
 
     label = None if config.label else _by_name(titles, given.label)
     if label not in free:
         label = find(config.label or "label")
-    if label is not None and label == marks:
+    if label is not None and label == allowed:
         if config.label:
             raise InputError("data.label and offload.allow name the same column")
         label = None
@@ -137,7 +137,7 @@ def _roles(path: Path, table: RawTable, config: DataConfig, given: Names) -> _Ro
             f"{', '.join(titles[at] for at in named)!r:.200}. Name the labels' as data.label=NAME"
         )
     label = free[-1] if label is None else label
-    return _Roles([at for at in free if at != label], label, owner, group, marks)
+    return _Roles([at for at in free if at != label], label, owner, group, allowed)
 
 
 def _in_order_of(about: About, path: Path, titles: list[str], roles: _Roles) -> _Roles:
@@ -168,7 +168,7 @@ def _blocks(
         between += int(is_empty[: np.flatnonzero(~is_empty)[-1]].sum())
         has_unnamed |= bool(frame[unnamed].notna().to_numpy().any())
         if config.is_ordered and is_first:
-            taken = roles.label, roles.owner, roles.group, roles.marks
+            taken = roles.label, roles.owner, roles.group, roles.allowed
             others = [at for at in frame if at not in taken]
             time = TimeColumns.find(frame, titles, others)  # type: ignore[arg-type]
             about.time = (titles[time.first] or str(time.first + 1)) if time else None
@@ -196,7 +196,7 @@ def _blocks(
             groups=_members(frame, roles.group, counts, where, "group in data.group"),
             values=values,
             times=time.seconds(frame, label_cells) if time else None,
-            marks=None if roles.marks is None else allows(names(frame[roles.marks])),
+            allowed=None if roles.allowed is None else allows(names(frame[roles.allowed])),
         )
 
     if lines := table.header.passed_over:

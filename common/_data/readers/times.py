@@ -13,8 +13,8 @@ from pandas.tseries.api import guess_datetime_format
 from ..._array import Array
 from ..._text.names import column_key
 from ..._text.values import BLANKS, is_date, is_number
-from ..about import FIRST_CODE, Column
-from .cells import CellReader
+from ..source_facts import FIRST_CODE, Column
+from .stored_cells import CellReader
 
 _TIME_NAME = re.compile(
     r"(.*_)?((date|unix_?)?time(_?stamp)?|ts|epoch|unix|millis|seconds|elapsed)(_[a-z]{1,7})?"

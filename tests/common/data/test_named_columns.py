@@ -9,7 +9,7 @@ from mecfl.common._learning.model_card import ModelCard
 from mecfl.common._settings.compose import compose
 from mecfl.common._settings.fields import validate
 from mecfl.common._settings.schema import Config
-from mecfl.server._data.held import ServerData
+from mecfl.server._data.server_data import ServerData
 from mecfl.server._inputs import Inputs
 from mecfl.server._setup import Setup
 

@@ -9,8 +9,8 @@ import pytest
 from harness import write_flowers, write_pets
 
 from mecfl.common._data.align import aligned
-from mecfl.common._data.describe import describe
 from mecfl.common._data.load import training_set
+from mecfl.common._data.spec_from_data import describe
 from mecfl.common._errors import InputError
 from mecfl.common._settings.learning import DataConfig
 

@@ -8,8 +8,8 @@ import pytest
 from harness import read_csv
 from sensor_logs import DIVIDED, OWN, greenhouse, save
 
-from mecfl.common._data.describe import describe
 from mecfl.common._data.load import training_set
+from mecfl.common._data.spec_from_data import describe
 from mecfl.common._settings.learning import DataConfig
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import nn
 
 from mecfl.common._data import load
-from mecfl.common._data.describe import describe
 from mecfl.common._data.partition import partition
+from mecfl.common._data.spec_from_data import describe
 from mecfl.common._learning.models import Logistic, build_model
 from mecfl.common._learning.sgd import has_closed_form, stepper
 from mecfl.common._learning.tasks.classification import LOSSES, Classification

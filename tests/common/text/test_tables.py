@@ -8,8 +8,8 @@ import pytest
 from mecfl.common._cost.devices import device_rows
 from mecfl.common._cost.signal_logs import read_log
 from mecfl.common._data.align import aligned
-from mecfl.common._data.describe import describe
 from mecfl.common._data.load import training_set
+from mecfl.common._data.spec_from_data import describe
 from mecfl.common._errors import InputError
 from mecfl.common._settings.compose import compose
 from mecfl.common._settings.fields import validate

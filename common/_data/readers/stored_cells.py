@@ -1,4 +1,4 @@
-"""A column of a table as it is stored: one float64 for each cell. See `about.py`."""
+"""A column of a table as it is stored: one float64 a cell. See `source_facts.py`."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._array import Array
 from ..._text.values import BLANKS, MisspeltNumberError, is_date, is_missing, is_number, to_number
-from ..about import DATE_CODE, FIRST_CODE, MAX_CATEGORIES, Column, text_code
+from ..source_facts import DATE_CODE, FIRST_CODE, MAX_CATEGORIES, Column, text_code
 from .formats import RawTable
 
 _LARGEST = 3e38  # float32's

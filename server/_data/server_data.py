@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
-from ...common._data.about import About
 from ...common._data.align import aligned, encoded, known_part
 from ...common._data.dataset import Dataset, Samples
-from ...common._data.describe import class_shares, describe, is_whole
 from ...common._data.described.named_columns import has_other_label, with_named_columns
-from ...common._data.described.outline import Outline
 from ...common._data.described.schema import read_schema
+from ...common._data.described.spec_from_outline import Outline
 from ...common._data.labels import require_classes
-from ...common._data.load import require_marks, test_set, training_set
+from ...common._data.load import require_allowed, test_set, training_set
 from ...common._data.logs.windows import samples_of
 from ...common._data.moments import limits
+from ...common._data.source_facts import About
 from ...common._data.spec import Spec, Window
+from ...common._data.spec_from_data import class_shares, describe, is_whole
 from ...common._errors import InputError
 from ...common._learning.model_card import ModelCard
 from ...common._learning.probe import fitted_spec
@@ -82,7 +82,7 @@ class ServerData:
         training = None
         if not has_real_devices:
             training = training_set(source, hold_out=hold_out, division=division, known=known)
-            require_marks(training, source)
+            require_allowed(training, source)
         test = test_set(source, hold_out=hold_out, division=division, known=known)
         first = test if training is None else training
         spec = known or _described(config, test, training)

@@ -12,11 +12,11 @@ from .._errors import InputError
 from .._settings.fields import MAX_SAMPLE_BYTES
 from .._settings.learning import DataConfig
 from .._text.names import column_keys, some
-from .about import About
 from .columns import sort_columns
 from .dataset import Dataset, blocks
 from .encoder import Encoder
 from .moments import bad_labels, features, limits, moments
+from .source_facts import About
 from .spec import Spec, Target, Window
 
 _UNLIKE = 0.1  # one scale for all would leave a channel with less than this of its spread

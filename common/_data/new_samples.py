@@ -8,7 +8,6 @@ import numpy as np
 
 from .._errors import InputError
 from .._settings.learning import DataConfig
-from .about import FIRST_CODE, About
 from .align import encoded, respelt
 from .cache import Block, Source, prepared
 from .dataset import NO_LABEL, Dataset
@@ -16,6 +15,7 @@ from .labels import with_classes, with_gaps, with_past_labels
 from .logs.order import in_order
 from .readers.arrays import unlabelled_array
 from .readers.folders import data_files
+from .source_facts import FIRST_CODE, About
 from .sources import joined, kind_of
 from .spec import Spec
 

@@ -7,10 +7,10 @@ from pydantic import ValidationError
 
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
-from ..about import About
-from ..describe import scale_for, shift_for, with_window
+from ..source_facts import About
 from ..spec import Spec, Target, Window
-from .description import Description, Spread
+from ..spec_from_data import scale_for, shift_for, with_window
+from .device_description import Description, Spread
 
 Counts = dict[str, int]  # by name; all are 0 if they are not known
 

@@ -12,13 +12,13 @@ from pydantic import Field
 from ..._array import Array
 from ..._settings.fields import MAX_SAMPLE_BYTES, Checked, SampleCount
 from ..._settings.learning import DataConfig
-from ..about import MAX_CATEGORIES
 from ..align import aligned
 from ..dataset import Dataset
-from ..describe import describe, is_whole
 from ..encoder import is_outside
 from ..moments import bad_labels, features, moments
+from ..source_facts import MAX_CATEGORIES
 from ..spec import MAX_CLASSES, Spec
+from ..spec_from_data import describe, is_whole
 
 LEAST_ROWS = 10
 _LOOKED_AT = 2**21  # values, to find columns in which nearly all are the same
@@ -69,22 +69,22 @@ def description_of(rows: Dataset, config: DataConfig) -> Description:
     rows = aligned(rows, spec, "the data", "itself")
     labels = rows.y[rows.has_label(rows.rows)]
     spreads, sums = _spreads(rows, spec)
-    told: dict[str, object] = {"rows": _tens(len(rows)), "task": spec.task}
-    told["is_whole"] = len(rows) >= LEAST_ROWS and is_whole(rows, spec)
+    fields: dict[str, object] = {"rows": _tens(len(rows)), "task": spec.task}
+    fields["is_whole"] = len(rows) >= LEAST_ROWS and is_whole(rows, spec)
     if spec.target:
         labels = labels[~bad_labels(labels)] if len(labels) else labels
-        told["target"] = _spread(labels, len(labels), spec.target.mean, spec.target.scale)
+        fields["target"] = _spread(labels, len(labels), spec.target.mean, spec.target.scale)
     else:
         counts = np.bincount(labels, minlength=len(spec.classes))
-        told["classes"] = _common(spec.classes, counts)
+        fields["classes"] = _common(spec.classes, counts)
     if spec.columns is None:
         form = spec.model_dump(include={"shape", "dtype", "scaled_axis"})
         kind = {"is_picture": spec.scale == (255,), "layout": rows.about.channels}
-        return Description.model_validate(told | form | kind | {"channels": spreads})
+        return Description.model_validate(fields | form | kind | {"channels": spreads})
 
     about, names = rows.about, np.array(spec.feature_columns, dtype=object)
     read = {*(rows.columns or ()), about.label, about.group}  # not those that its owner ignores
-    told |= {
+    fields |= {
         "titles": [title for title in about.titles if title in read],
         "has_header": about.has_header,
         "label": about.label,
@@ -92,7 +92,7 @@ def description_of(rows: Dataset, config: DataConfig) -> Description:
         "numbers": {n: s for n, s in zip(names, spreads, strict=True) if n not in spec.categories},
         "categories": {n: _common(all_, sums[names == n]) for n, all_ in spec.categories.items()},
     }
-    return Description.model_validate(told)
+    return Description.model_validate(fields)
 
 
 def _spreads(rows: Dataset, spec: Spec) -> tuple[list[Spread | None], Array]:

@@ -10,7 +10,7 @@ from ...common._data.load import has_own_test_set
 from ...common._data.logs.split import groups_of
 from ...common._settings.schema import Config
 from ...common._text.names import some
-from .held import ServerData
+from .server_data import ServerData
 
 
 def about_the_test(config: Config, data: ServerData) -> dict[str, Any]:
