@@ -13,6 +13,8 @@ from torch import Tensor, nn
 
 from mecfl.common._data.dataset import Dataset
 from mecfl.common._data.spec import Spec
+from mecfl.common._learning.model_work import step_work
+from mecfl.common._learning.seeding import use_one_thread
 from mecfl.common._learning.training import Learner
 from mecfl.common._machines.processor import read_profile
 from mecfl.common._settings.learning import ModelConfig, TrainConfig
@@ -98,7 +100,7 @@ def measured_batch_s(learner: Learner, data: Dataset) -> float:
 
     def epoch_s(some: Dataset) -> float:
         started = time.perf_counter()
-        learner.fit(learner.initial_weights, some, draw)
+        learner.fit(learner.model.initial_weights, some, draw)
         return time.perf_counter() - started
 
     one = data.subset(slice(TRAIN.batch_size))
@@ -122,8 +124,9 @@ def main() -> None:
     factors = []
     for name, (settings, shape, dtype) in MODELS.items():
         spec, data = made_up(shape, dtype)
-        learner = Learner(ModelConfig.model_validate(settings), TRAIN, spec, seed=0)
-        predicted_s = profile.batch_s(learner.step_work())
+        use_one_thread()
+        learner = Learner.of(ModelConfig.model_validate(settings), TRAIN, spec, seed=0)
+        predicted_s = profile.batch_s(step_work(learner))
         measured_s = measured_batch_s(learner, data)
         factors.append(max(predicted_s / measured_s, measured_s / predicted_s))
         row(name, 1000 * predicted_s, 1000 * measured_s, factors[-1])

@@ -15,10 +15,10 @@ import timm
 import torch
 from measuring import row, table
 
+from mecfl.common._learning.model_work import count_step
 from mecfl.common._learning.sgd import stepper
 from mecfl.common._learning.tasks.classification import Classification
 from mecfl.common._learning.tasks.loss import Loss
-from mecfl.common._learning.work import count_step
 from mecfl.common._machines.processor import read_profile
 from mecfl.common._settings.fields import StepWork
 from mecfl.common._settings.learning import TrainConfig

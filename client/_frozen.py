@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..common._errors import InputError
 from ..common._files import cache_home, write_atomically
-from ..common._learning.training import Learner
+from ..common._learning.packed_model import PackedModel
 
 _KEPT_FILES = 4
 
@@ -29,15 +29,15 @@ def keep_frozen(content: bytes) -> None:
             old.unlink()
 
 
-def match_frozen(learner: Learner, digest: str) -> None:
-    if learner.frozen_digest == digest:
+def match_frozen(model: PackedModel, digest: str) -> None:
+    if model.frozen_digest == digest:
         return
     with suppress(FileNotFoundError):
         content = _path(digest).read_bytes()
         if hashlib.sha256(content).hexdigest() == digest:
-            if len(content) != len(learner.frozen_bytes()):
+            if len(content) != len(model.frozen_bytes()):
                 raise InputError("the device's model freezes other layers than the server's")
-            return learner.load_frozen(content)
+            return model.load_frozen(content)
     raise NeedsFrozenError("it lacks the server's frozen weights")
 
 

@@ -7,10 +7,14 @@ from typing import Any
 from ..common._errors import InputError
 from ..common._learning.compression import Codec
 from ..common._learning.downloads import ChangeCodec
+from ..common._learning.evaluation import Evaluator
+from ..common._learning.model_work import step_work
 from ..common._learning.privacy.accountant import require_accountant
+from ..common._learning.privacy.private_learner import PrivateLearner
 from ..common._learning.privacy.refusals import check_settings
 from ..common._learning.rule import BUILT_IN_RULES, LocalRule, built_rule
 from ..common._learning.rule_messages import RuleMessages
+from ..common._learning.seeding import use_one_thread
 from ..common._learning.training import Learner
 from ..common._machines.processor import work_ratio
 from ..common._protocol.messages import Job, parse
@@ -27,6 +31,8 @@ class DeviceInputs:
     owner: Owner | None
     model: ModelConfig  # a user's is as the owner names it
     learner: Learner
+    private_learner: PrivateLearner
+    evaluator: Evaluator
     codec: Codec
     change_codec: ChangeCodec | None
     rule: LocalRule
@@ -53,31 +59,44 @@ def load_inputs(job_json: str, owner_json: str | None) -> DeviceInputs:
     else:
         data = PrivateData(source, job) if privacy else OwnData(source, job)
 
+    use_one_thread()
     where = job.emulation.torch_device if owner is None and job.emulation else "cpu"
     is_unnamed = model.name == "custom" and not model.target
     with declining(Reason.UNNAMED_PART if is_unnamed else Reason.OTHER_MODEL):
-        learner = Learner(model, train, job.spec, job.seed, where)
-    if (learner.packing.layout, len(learner.initial_weights)) != (job.layout, job.weights):
+        learner = Learner.of(model, train, job.spec, job.seed, where)
+    packing, weights = learner.model.packing, len(learner.model.initial_weights)
+    if (packing.layout, weights) != (job.layout, job.weights):
         raise DeclinedError(
             Reason.OTHER_MODEL,
-            f"the device's model ({model.target or model.name}, {len(learner.initial_weights):,} "
+            f"the device's model ({model.target or model.name}, {weights:,} "
             f"weights to train) does not have the layers of the server's ({job.weights:,}); "
             "give both the same model settings",
         )
-    codec = Codec(job.compression, learner.packing.sizes, learner.packing.is_trainable)
-    bits, packing = job.compression.download_bits, learner.packing
+    codec = Codec(job.compression, packing.sizes, packing.is_trainable)
+    bits = job.compression.download_bits
     change_codec = ChangeCodec(bits, packing.sizes, packing.is_trainable) if bits else None
     rule = built_rule(local, train)
-    rule_messages = RuleMessages(rule, learner.packing.trainable, job.compression)
+    rule_messages = RuleMessages(rule, packing.trainable, job.compression)
+    private, evaluator = PrivateLearner(learner), Evaluator(learner.model, train.batch_size)
     factor = 1.0
     if privacy and job.workload.devices_train:
         with declining(Reason.NOT_PRIVATE):
-            learner.check_private()
-        factor = job.privacy_work or work_ratio(
-            learner.step_work(is_private=True), learner.step_work()
-        )
+            private.check_model()
+        factor = job.privacy_work or work_ratio(private.step_work(), step_work(learner))
     return DeviceInputs(
-        job, owner, model, learner, codec, change_codec, rule, rule_messages, data, privacy, factor
+        job,
+        owner,
+        model,
+        learner,
+        private,
+        evaluator,
+        codec,
+        change_codec,
+        rule,
+        rule_messages,
+        data,
+        privacy,
+        factor,
     )
 
 

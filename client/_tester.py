@@ -15,7 +15,7 @@ _log = logging.getLogger(__name__)
 
 class Tester:
     def __init__(self, inputs: DeviceInputs, data: Samples) -> None:
-        self._learner = inputs.learner
+        self._evaluator = inputs.evaluator
         self._data = data
         may_tell = (inputs.owner is None or inputs.owner.disclose) and not inputs.privacy
         self.told_samples = len(data) if may_tell and len(data) >= LEAST_TESTED else 0
@@ -23,14 +23,14 @@ class Tester:
     def owners_scores(self, weights: Array) -> dict[str, Any]:
         """A failure here may depend on a sample, so the server must not hear of it."""
         try:
-            return self._learner.evaluate(weights, self._data) if len(self._data) else {}
+            return self._evaluator.evaluate(weights, self._data) if len(self._data) else {}
         except Exception as error:  # a user's model can fail in any way
             _log.warning("the model cannot be tested on this device's samples: %s", error)
             return {}
 
     def told_scores(self, weights: Array) -> Scores:
         """For the server. They have no score of a single class, which may have few samples."""
-        scores = self._learner.evaluate(weights, self._data)
+        scores = self._evaluator.evaluate(weights, self._data)
         if scores.get("confusion"):
             counts = np.array(scores["confusion"]["counts"])
             answered = counts.sum(0)

@@ -33,7 +33,7 @@ class Trainer:
         self._shuffled = lru_cache(maxsize=1)(self._shuffle)
         if budget and inputs.owner and inputs.job.workload.devices_train:
             with declining(Reason.OTHER_MODEL):
-                inputs.learner.check_takes(data.samples)  # a private step raises no error
+                inputs.private_learner.check_takes(data.samples)  # a private step raises no error
 
     def train(
         self,
@@ -52,7 +52,7 @@ class Trainer:
         losses: list[torch.Tensor] | None = None
         if self._budget:
             samples = min(samples, self._budget.paid_samples)  # it may have decided anew since
-            trained = inputs.learner.fit_privately(
+            trained = inputs.private_learner.fit(
                 weights, self._data, self._usable, samples, self._budget.mechanism(draw),
                 after_batch, rule=inputs.rule, context=context,
             )  # fmt: skip

@@ -188,6 +188,6 @@ def _device(state: ConfigRecord) -> Device:
     inputs = load_inputs(str(state["Job"]), str(state.get("Owner", "")))
     assignment = str(state["Assignment"])
     if assignment not in inputs.devices:
-        match_frozen(inputs.learner, inputs.job.frozen)
+        match_frozen(inputs.learner.model, inputs.job.frozen)
         inputs.devices[assignment] = Device(inputs, messages.parse(Assignment, assignment))
     return inputs.devices[assignment]

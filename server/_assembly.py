@@ -62,16 +62,20 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
     inputs.announce()
     config, learner = inputs.config, inputs.learner
     with (
-        RunFolder(path, "server" if identity else "run", learner.save) as folder,
+        RunFolder(path, "server" if identity else "run", learner.model.save) as folder,
         _advising(learner),
         ExitStack() as stack,
     ):
-        codec = Codec(config.compression, learner.packing.sizes, learner.packing.is_trainable)
+        codec = Codec(
+            config.compression, learner.model.packing.sizes, learner.model.packing.is_trainable
+        )
         scheduler = inputs.setup.scheduler()
-        model = GlobalModel(setup.aggregation, learner.initial_weights, codec.trainable)
-        rule_messages = RuleMessages(setup.rule, learner.packing.trainable, config.compression)
+        model = GlobalModel(setup.aggregation, learner.model.initial_weights, codec.trainable)
+        rule_messages = RuleMessages(
+            setup.rule, learner.model.packing.trainable, config.compression
+        )
         rule = RuleServer(setup.rule, rule_messages)
-        bits, packing = config.compression.download_bits, learner.packing
+        bits, packing = config.compression.download_bits, learner.model.packing
         downlink = Downlink(
             ChangeCodec(bits, packing.sizes, packing.is_trainable) if bits else None
         )
@@ -84,7 +88,7 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
         card = ModelCard(inputs.data.spec, inputs.data.about).encode()
         # Real devices count their battery by the id, so it must outlast a kill in round 1 too.
         about = inputs.about_the_test | ({"run_id": run["id"]} if identity else {})
-        folder.describe(config, card, learner.frozen_bytes(), about)
+        folder.describe(config, card, learner.model.frozen_bytes(), about)
 
         spec = inputs.data.spec
         intake = Intake(spec.record, bool(config.offload.reuse), spec.label_fault)
@@ -93,7 +97,7 @@ def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> It
         edge_learner = learner.with_batch_size(config.edge_batch_size)
         edge = stack.enter_context(closing(Edge(intake, edge_learner, setup.policy, config.seed)))
         roster: Roster
-        frozen = learner.frozen_bytes
+        frozen = learner.model.frozen_bytes
         if identity:
             job = _job(inputs, run["id"], port, emulation=None)
             roster = NetworkRoster(inputs.setup, scheduler.members, job, intake, frozen)
@@ -187,9 +191,9 @@ def _job(inputs: Inputs, run_id: str, port: int, emulation: Emulation | None) ->
         skips_unknown=config.data.is_absent or config.data.described_in is not None,
         hold_out=HoldOut.of(config.data) if config.tests_on_devices else None,
         model=ModelConfig(name="custom") if config.model.target else config.model,
-        layout=learner.packing.layout,
-        frozen=learner.frozen_digest,
-        weights=len(learner.initial_weights),
+        layout=learner.model.packing.layout,
+        frozen=learner.model.frozen_digest,
+        weights=len(learner.model.initial_weights),
         public_data=config.data.name if config.data.is_public else None,
         partition=config.partition,
         quotas=[(quota, len(list(rows))) for quota, rows in groupby(inputs.setup.quotas)],

@@ -13,8 +13,12 @@ from torch import Tensor
 
 from ..common._errors import InputError
 from ..common._learning.model_card import ModelCard, newest
+from ..common._learning.model_work import relative_work, step_work
+from ..common._learning.packed_model import PackedModel, torch_device
+from ..common._learning.privacy.private_learner import PrivateLearner
+from ..common._learning.seeding import use_one_thread
 from ..common._learning.stored import read_state_dict
-from ..common._learning.training import Learner, torch_device
+from ..common._learning.training import Learner
 from ..common._machines.processor import read_profile, work_ratio
 from ..common._settings.fields import StepWork
 from ..common._settings.schema import Config
@@ -53,9 +57,11 @@ class Inputs:
                 "changed since, or this release reads it otherwise. Put it back, or start a new run"
             )
         if saved.model:
-            inputs.learner.start_from(read_state_dict(io.BytesIO(saved.model), checkpoint.NAME))
-        elif inputs.learner.packing.frozen:
-            inputs.learner.load_frozen(_saved_frozen(folder, inputs.learner))
+            inputs.learner.model.start_from(
+                read_state_dict(io.BytesIO(saved.model), checkpoint.NAME)
+            )
+        elif inputs.learner.model.packing.frozen:
+            inputs.learner.model.load_frozen(_saved_frozen(folder, inputs.learner))
         return inputs
 
     @classmethod
@@ -78,7 +84,7 @@ class Inputs:
         inputs = inputs or cls._read(setup, None, ask)
         named = f"train.init_from={source}"
         state = run_state_dict(source) if source.is_dir() else read_state_dict(source, named)
-        taken, fresh = inputs.learner.start_from(state)
+        taken, fresh = inputs.learner.model.start_from(state)
         if not taken:
             raise InputError(
                 f"{named}: none of its tensors has the name and shape of one of "
@@ -91,27 +97,28 @@ class Inputs:
     @classmethod
     def _read(cls, setup: Setup, known: ModelCard | None, ask: AskDevices | None = None) -> Self:
         config = setup.config
+        use_one_thread()
         where = torch_device(config.edge.torch_device, "edge.torch_device")
         data = ServerData.read(config, setup.has_real_devices, known, ask)
-        learner = Learner(config.model, config.train, data.spec, config.seed, where)
-        tensors = list(zip(learner.packing.sizes, learner.packing.is_trainable, strict=True))
+        learner = Learner.of(config.model, config.train, data.spec, config.seed, where)
+        tensors = list(
+            zip(learner.model.packing.sizes, learner.model.packing.is_trainable, strict=True)
+        )
         edge_learner = learner.with_batch_size(config.edge_batch_size)
         needs_work = config.cost.work_follows_model and config.cost.model_work is None
         setup = setup.with_sizes(
             sample_bytes=data.spec.record.itemsize,
-            model_bytes=learner.initial_weights.nbytes,
+            model_bytes=learner.model.initial_weights.nbytes,
             statistics_bytes=4 * sum(size for size, trains in tensors if not trains),
             model_tensors=sum(1 for size, trains in tensors if trains and size),
-            model_work=(1.0 if config.model.name == "logistic" else learner.work())
-            if needs_work
-            else None,
+            model_work=_model_work(config, learner.model) if needs_work else None,
             step_work=_step_work(config, "step_work", learner) if setup.needs_step_work else None,
             edge_step_work=_step_work(config, "edge_step_work", edge_learner)
             if setup.needs_edge_step_work
             else None,
             privacy_work=_privacy_work(setup, learner),
         )
-        setup = replace(setup, weight_shapes=learner.packing.trainable)
+        setup = replace(setup, weight_shapes=learner.model.packing.trainable)
         return cls(setup, data, learner)
 
     @property
@@ -122,7 +129,7 @@ class Inputs:
     def fingerprint(self) -> str:
         """Two hashes: of the cell and the model's layers, then of the samples and signal logs."""
         spec = self.data.spec.model_dump_json(include=_FIRST_SPEC)
-        shapes = repr((self.setup.rows, spec, self.learner.packing.layout))
+        shapes = repr((self.setup.rows, spec, self.learner.model.packing.layout))
         own = (row.model_dump(include=_LATER_COLUMNS, exclude_none=True) for row in self.setup.rows)
         shapes += "".join(map(repr, filter(None, own)))
         entries = filter(None, [*self.setup.profiles, self.setup.machines.link])
@@ -153,7 +160,7 @@ class Inputs:
         config, rows = self.config, self.setup.rows
         named = {row.profile for row in rows} | {row.hardware for row in rows}
         for profile in sorted(filter(None, {*named, config.edge.hardware}), key=str):
-            if not read_profile(profile).suits(self.learner.packing.layout):
+            if not read_profile(profile).suits(self.learner.model.packing.layout):
                 _log.warning("%s was measured on another model, so its speed may be wrong", profile)
         has_hardware = [bool(row.hardware) for row in rows]
         if any(has_hardware) and not config.edge.hardware:
@@ -166,13 +173,19 @@ class Inputs:
             )
 
 
+def _model_work(config: Config, model: PackedModel) -> float:
+    if config.model.name == "logistic":
+        return 1.0
+    return relative_work(model.blueprint.copy(), model.spec, model.training_task.outputs)
+
+
 def _step_work(config: Config, setting: str, learner: Learner) -> StepWork:
     """A stated one holds, but it may be left over from a run with another model or batch."""
     stated = getattr(config.cost, setting)
     if stated is None:
-        return learner.step_work()
+        return step_work(learner)
     with suppress(InputError):  # a model that cannot be counted is a reason to state it
-        if learner.step_work() != stated:
+        if step_work(learner) != stated:
             _log.warning(
                 "cost.%s is not this model's and batch's; with null it is counted", setting
             )
@@ -182,10 +195,9 @@ def _step_work(config: Config, setting: str, learner: Learner) -> StepWork:
 def _privacy_work(setup: Setup, learner: Learner) -> float | None:
     if not (setup.config.privacy.epsilon and setup.policy.devices_train):
         return None
-    learner.check_private()
-    return setup.config.cost.privacy_work or work_ratio(
-        learner.step_work(is_private=True), learner.step_work()
-    )
+    private = PrivateLearner(learner)
+    private.check_model()
+    return setup.config.cost.privacy_work or work_ratio(private.step_work(), step_work(learner))
 
 
 def run_state_dict(folder: Path) -> dict[str, Tensor]:
@@ -202,6 +214,6 @@ def run_state_dict(folder: Path) -> dict[str, Tensor]:
 
 def _saved_frozen(folder: Path, learner: Learner) -> bytes:
     path = folder / checkpoint.FROZEN
-    if not path.exists() or path.stat().st_size != len(learner.frozen_bytes()):
+    if not path.exists() or path.stat().st_size != len(learner.model.frozen_bytes()):
         raise InputError(f"cannot resume: {path} is missing, or the model now freezes other layers")
     return path.read_bytes()

@@ -10,7 +10,6 @@ from ..common._cost.speed import NOISE_S, Speed, Timing
 from ..common._data.dataset import BLOCK_BYTES, Dataset
 from ..common._data.spec import Spec
 from ..common._learning.training import Learner
-from ..common._pacing import seconds_per_sample
 from ..common._settings.schema import Config
 from ._edge.training import EdgeUpdate
 from ._scheduling.allocation import Allocation
@@ -38,7 +37,7 @@ class Profiler:
         if wanted is None:
             wanted = bool(scheduler.members.total("calibrated"))
         if wanted and not self._speed:
-            sample_s = seconds_per_sample(self._learner, self._made_up_samples(), 0.5)
+            sample_s = self._learner.seconds_per_sample(self._made_up_samples(), 0.5)
             self._set_speed(Speed.calibrated(sample_s / scheduler.workload.sample_bytes))
 
     def await_lead(self, lead_s: float) -> None:

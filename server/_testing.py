@@ -5,6 +5,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self
 
 from ..common._errors import DivergedError
+from ..common._learning.evaluation import Evaluator
 from ._devices.tests import MOST_LOSS
 from ._inputs import Inputs
 from ._records.checkpoint import State
@@ -27,6 +28,7 @@ class Tester:
     ) -> None:
         self._inputs = inputs
         self._config = config = inputs.config
+        self._evaluator = Evaluator(inputs.learner.model, config.train.batch_size)
         self._folder = folder
         self._show = show
         self._may_overlap = not (inputs.setup.has_real_devices or config.pace)
@@ -68,10 +70,10 @@ class Tester:
     def _first_loss(self) -> float:
         test, learner = self._inputs.data.test, self._inputs.learner
         some = test.subset(slice(_FIRST_SAMPLES)) if len(test) > _FIRST_SAMPLES else test
-        return learner.evaluate(learner.initial_weights, some)["loss"]
+        return self._evaluator.evaluate(learner.model.initial_weights, some)["loss"]
 
     def _test(self, state: State) -> Scores:
-        return self._inputs.learner.evaluate(state.arrays["weights"], self._inputs.data.test)
+        return self._evaluator.evaluate(state.arrays["weights"], self._inputs.data.test)
 
     def _save_pending(self) -> None:
         if pending := self._pending:

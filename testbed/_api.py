@@ -59,8 +59,8 @@ class RunResult:
             from ._trained import Trained
 
             find_user_modules(self._config_dir)
-            learner = Trained.read(self.folder).learner
-            return learner.module(learner.initial_weights).eval()
+            model = Trained.read(self.folder).model
+            return model.module(model.initial_weights).eval()
 
 
 @dataclass(frozen=True)

@@ -204,3 +204,28 @@ def test_generated_code_matches_the_proto(tmp_path):
         assert path.read_text() == (ROOT / "common/_protocol" / path.name).read_text(), (
             "run `make proto`"
         )
+
+
+def test_counting_work_needs_nothing_else_of_mecfl():
+    assert not list(imports(ROOT / "common/_learning/__init__.py"))
+    assert not [m for m, _ in imports(ROOT / "common/_learning/work.py") if m.startswith("mecfl")]
+
+
+@pytest.mark.slow
+def test_no_import_and_no_run_changes_torchs_threads_or_the_logging():
+    code = f"""
+import logging, torch, mecfl
+def state():
+    loggers = logging.root, logging.getLogger("mecfl")
+    return torch.get_num_threads(), [(one.level, one.handlers[:]) for one in loggers]
+torch.set_num_threads(3)
+before = state()
+for name in {MODULES}:
+    __import__(name)
+    assert state() == before, name
+during = []
+job = ["method=dp_fedavg", "rounds=1", "cell.devices=2", "report=false"]
+mecfl.run(job, lambda _: during.append(torch.get_num_threads()))
+assert (during, state()) == ([1], before), state()
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -12,7 +12,8 @@ from ...common._cost.profile import Hardware, Profile
 from ...common._cost.speed import Speed, Timing
 from ...common._cost.work import Work
 from ...common._data.dataset import Samples
-from ...common._pacing import Pacer, keeping_pace, seconds_per_sample
+from ...common._learning.model_work import step_work
+from ...common._pacing import Pacer, keeping_pace
 from ...common._protocol.messages import Instruction
 from .._inputs import DeviceInputs
 from .._memory import Memory
@@ -69,12 +70,12 @@ class Calibrated:
             return memory.profile.hardware
         calibration, learner = self._machine.calibration, self._inputs.learner
         workload = self._inputs.job.workload
-        work = learner.step_work() if calibration.needs_step_work else None
+        work = step_work(learner) if calibration.needs_step_work else None
         hardware = self._machine.hardware(work, workload)
         if self._inputs.privacy:
             return hardware.with_more_work(self._inputs.work_factor)
-        if not calibration.suits(learner.packing.layout) and len(self._data):
-            s_per_byte = seconds_per_sample(learner, self._data, 0.5) / workload.sample_bytes
+        if not calibration.suits(learner.model.packing.layout) and len(self._data):
+            s_per_byte = learner.seconds_per_sample(self._data, 0.5) / workload.sample_bytes
             hardware = with_speed(hardware, Speed.calibrated(s_per_byte))
         speed = Speed.calibrated(hardware.cycles_per_byte / hardware.cpu_hz)
         if known and known.hardware.calibrated and known.hardware.cpu_hz == hardware.cpu_hz:

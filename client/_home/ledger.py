@@ -41,7 +41,7 @@ class Ledger:
         inputs = self._inputs
         if self._folder:
             card = ModelCard(inputs.job.spec, self._about, inputs.model, inputs.job.seed)
-            keep_model(self._folder, inputs.learner.save(weights), card.encode())
+            keep_model(self._folder, inputs.learner.model.save(weights), card.encode())
         kept = {name: scores[name] for name in Receipt.model_fields if name in scores}
         self._close(memory, outcome="finished", finished=_now(), **kept)
         if self._folder:

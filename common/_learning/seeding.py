@@ -1,4 +1,4 @@
-"""Makes a model's random draws depend on a seed alone."""
+"""Makes a model's random draws, and its sums, depend on a seed alone."""
 
 import random
 import threading
@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# The last bit of a sum depends on how many threads share it.
-torch.set_num_threads(1)
-
 _GENERATORS = threading.Lock()
+
+
+def use_one_thread() -> None:
+    """The last bit of a sum depends on how many threads share it."""
+    torch.set_num_threads(1)
 
 
 class TorchStream:

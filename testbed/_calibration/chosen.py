@@ -8,6 +8,7 @@ from ...common._data.logs.windows import samples_of
 from ...common._data.spec import Spec
 from ...common._data.spec_from_data import describe, is_whole
 from ...common._learning.probe import fitted_spec
+from ...common._learning.seeding import use_one_thread
 from ...common._learning.training import Learner
 from ...common._settings.learning import DataConfig, ModelConfig, TrainConfig
 
@@ -22,10 +23,11 @@ class ChosenModel:
 def chosen_model(
     model: ModelConfig, train: TrainConfig, source: DataConfig, data: Dataset
 ) -> ChosenModel:
+    use_one_thread()
     spec = describe(data, source)
     has_integers = is_whole(aligned(data, spec, "the data", "itself"), spec)
     spec = fitted_spec(model, spec, data.about, has_integers)
-    learner = Learner(model, train, spec, seed=0)
+    learner = Learner.of(model, train, spec, seed=0)
     return ChosenModel(
         learner, spec, samples_of(aligned(data, spec, "the data", "itself"), spec.window)
     )

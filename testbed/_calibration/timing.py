@@ -10,6 +10,7 @@ import torch
 
 from ...common._data.dataset import Dataset, Samples
 from ...common._data.spec import Spec
+from ...common._learning.model_work import step_work
 from ...common._learning.training import Learner
 from ...common._machines.processor import Rates
 from ...common._settings.fields import StepWork
@@ -30,7 +31,7 @@ class TimedModel:
     """A model and its data, and the time that their batches have taken so far."""
 
     def __init__(self, learner: Learner, data: Samples, batch_size: int) -> None:
-        self.work = learner.step_work()
+        self.work = step_work(learner)
         self._learner = learner
         self._data = data
         self.batch_size = batch_size
@@ -55,7 +56,7 @@ class TimedModel:
             scale=(255,),
         )
         train = TrainConfig(lr=0.001, batch_size=probe.batch_size, epochs=1, loss="cross_entropy")
-        return cls(Learner(probe.model, train, spec, seed=0), data, probe.batch_size)
+        return cls(Learner.of(probe.model, train, spec, seed=0), data, probe.batch_size)
 
     @property
     def batch_s(self) -> float:
@@ -80,7 +81,7 @@ class TimedModel:
         samples = batches * self.batch_size
         some = self._data.subset(np.arange(samples) % len(self._data))
         draw = np.random.default_rng(0)
-        learner.fit(learner.initial_weights, some, draw, order=draw.permutation(samples))
+        learner.fit(learner.model.initial_weights, some, draw, order=draw.permutation(samples))
 
 
 @dataclass(frozen=True)

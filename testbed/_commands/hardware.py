@@ -9,6 +9,7 @@ from pydantic import BeforeValidator
 from ...common._data.load import training_set
 from ...common._errors import InputError
 from ...common._learning.compression import Codec
+from ...common._learning.model_work import step_work
 from ...common._machines.entry import Entry
 from ...common._machines.link import LINKS, Link, read_link
 from ...common._machines.processor import PROCESSORS, RateProfile, read_profile
@@ -54,8 +55,8 @@ def main(request: Request) -> None:
     links = [read_link(one, "links") for one in dict.fromkeys([*LINKS.names, *settings.links])]
     data = training_set(settings.data, hold_out=False, division=settings.partition)
     model = chosen_model(settings.model, settings.train, settings.data, data)
-    work = model.learner.step_work()
-    packing = model.learner.packing
+    work = step_work(model.learner)
+    packing = model.learner.model.packing
     upload_bytes = Codec(settings.compression, packing.sizes, packing.is_trainable).bytes
 
     if settings.sources:  # they come first, so that the answer stays on the screen

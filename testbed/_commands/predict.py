@@ -17,6 +17,7 @@ from ...common._data.new_samples import unseen_rows
 from ...common._data.spec import Spec
 from ...common._errors import InputError
 from ...common._files import write_atomically
+from ...common._learning.evaluation import Evaluator
 from ...common._settings.fields import user_path, validate
 from ...common._settings.learning import DataConfig
 from ...common._text.values import as_text, is_number
@@ -36,7 +37,8 @@ def main(arguments: list[str], config_dir: Path | None) -> None:
     run, file, out, reading = _parse(arguments)
     find_user_modules(config_dir)
     trained = Trained.read(run)
-    spec, known, learner = trained.card.spec, trained.card.about, trained.learner
+    spec, known = trained.card.spec, trained.card.about
+    evaluator, weights = Evaluator(trained.model), trained.model.initial_weights
     given = {"name": "auto", "path": file, "window": spec.window and spec.window.rows, **reading}
     config = validate(DataConfig, given, "data.")
     # Not in mecfl's cache, which would keep a copy of every file that was ever predicted.
@@ -46,8 +48,8 @@ def main(arguments: list[str], config_dir: Path | None) -> None:
             _log.warning("%s", note)
         samples, labelled = _samples(rows, spec, config)
         try:
-            answers = list(learner.predict(learner.initial_weights, samples))
-            scores = learner.evaluate(learner.initial_weights, labelled) if len(labelled) else {}
+            answers = list(evaluator.predict(weights, samples))
+            scores = evaluator.evaluate(weights, labelled) if len(labelled) else {}
         except (IndexError, RuntimeError) as error:  # such as a token id that the model lacks
             raise InputError(
                 f"the run's model cannot take the samples of {file}: {error}"

@@ -21,6 +21,7 @@ from ...common._data.source_facts import About, Column, stored_cell
 from ...common._data.spec import Spec
 from ...common._data.spec_from_data import file_axes
 from ...common._errors import InputError, RunError
+from ...common._learning.evaluation import Evaluator
 from ...common._learning.model_card import ModelCard
 from .._trained import Trained
 from .raw_model import RawModel, columns_in_order
@@ -37,7 +38,7 @@ def checked_onnx(trained: Trained) -> tuple[bytes, str]:
     content = _exported(model, example, card)
     for samples in _BATCHES:
         inputs, stored = _made_up(card, samples)
-        wanted = trained.learner.exported(trained.learner.initial_weights, stored)
+        wanted = Evaluator(trained.model).exported(trained.model.initial_weights, stored)
         unit = card.spec.target.scale if card.spec.target else 1
         answers = _answers(content, inputs)
         if answers.shape != wanted.shape or not np.abs(answers - wanted).max() <= _TOLERANCE * unit:

@@ -27,8 +27,8 @@ class RawModel(nn.Module):
     def __init__(self, trained: Trained) -> None:
         super().__init__()
         self._spec = spec = trained.card.spec
-        self._task = trained.learner.testing_task
-        self.model = trained.learner.module(trained.learner.initial_weights)
+        self._task = trained.model.testing_task
+        self.model = trained.model.module(trained.model.initial_weights)
         numbers, categories = columns_in_order(trained.card)
         self.input_names = ["x"] * bool(numbers or not spec.columns) + ["categories"] * bool(
             categories

@@ -4,7 +4,7 @@ import importlib.util
 from pathlib import Path
 
 from ...common._errors import InputError
-from ...common._learning.training import torch_device
+from ...common._learning.packed_model import torch_device
 from ...common._settings.schema import Config
 from ...server._inputs import Inputs
 from ...server._records.run_folder import LOG
@@ -27,7 +27,7 @@ def emulate(setup: Setup, folder: Path, workers: list[Worker]) -> None:
             # The ServerApp loads them too, but only once Ray is up, and its messages go to the log.
             inputs = Inputs.for_run(setup, folder)
             inputs.announce()
-            run_simulation(config, folder, inputs.learner.save)
+            run_simulation(config, folder, inputs.learner.model.save)
 
 
 def check_runtime(config: Config) -> None:

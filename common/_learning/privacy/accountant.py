@@ -1,10 +1,12 @@
 """From noisy steps to epsilon, and back. The arithmetic is Opacus's Rényi accountant."""
 
 import importlib.util
+import logging
 import math
 import warnings
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import cache, lru_cache
+from types import ModuleType
 from typing import Annotated
 
 from pydantic import Field
@@ -38,8 +40,6 @@ def require_accountant() -> None:
 
 def epsilon_of(taken: Iterable[Steps], delta: float) -> float:
     """Of all these steps together."""
-    from opacus.accountants.analysis.rdp import get_privacy_spent
-
     parts = [
         steps.count * _divergences(steps.sampling_rate, steps.noise_multiplier)
         for steps in taken
@@ -49,7 +49,7 @@ def epsilon_of(taken: Iterable[Steps], delta: float) -> float:
         return 0.0
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Optimal order is")  # the bound holds all the same
-        epsilon, _ = get_privacy_spent(orders=_ORDERS, rdp=sum(parts), delta=delta)
+        epsilon, _ = _opacus().get_privacy_spent(orders=_ORDERS, rdp=sum(parts), delta=delta)
     return max(float(epsilon), 0.0)
 
 
@@ -77,6 +77,16 @@ def least_noise(sampling_rate: float, count: int, epsilon: float, delta: float) 
 @lru_cache(maxsize=2**14)
 def _divergences(sampling_rate: float, noise_multiplier: float) -> Array:
     """Of one step, at each order."""
-    from opacus.accountants.analysis.rdp import compute_rdp
+    return _opacus().compute_rdp(
+        q=sampling_rate, noise_multiplier=noise_multiplier, steps=1, orders=_ORDERS
+    )
 
-    return compute_rdp(q=sampling_rate, noise_multiplier=noise_multiplier, steps=1, orders=_ORDERS)
+
+@cache
+def _opacus() -> ModuleType:
+    """Its import calls `logging.basicConfig`, which does nothing while the root has a handler."""
+    logging.root.addHandler(placeholder := logging.NullHandler())
+    try:
+        return importlib.import_module("opacus.accountants.analysis.rdp")
+    finally:
+        logging.root.removeHandler(placeholder)

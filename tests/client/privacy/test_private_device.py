@@ -141,7 +141,7 @@ def test_a_round_is_on_record_before_its_update_is_made(serve, monkeypatch):
     def die(*_, **__):
         raise MemoryError
 
-    monkeypatch.setattr("mecfl.common._learning.training.Learner.fit_privately", die)
+    monkeypatch.setattr("mecfl.common._learning.privacy.private_learner.PrivateLearner.fit", die)
     run = serve("rounds=1", "privacy.epsilon=1")
     assert "weights" not in run.told
     assert on_record()[0][2] == 2

@@ -10,6 +10,7 @@ from mecfl.common._data.spec import Spec, Target
 from mecfl.common._errors import InputError
 from mecfl.common._learning.models import build_model
 from mecfl.common._learning.privacy import clipping
+from mecfl.common._learning.privacy.private_learner import PrivateLearner
 from mecfl.common._learning.tasks.regression import Regression
 from mecfl.common._learning.training import Learner
 from mecfl.common._settings.learning import ModelConfig, TrainConfig
@@ -125,7 +126,7 @@ def learner(target):
         takes_integers="bag" in target.lower(),
     )  # fmt: skip
     train = TrainConfig(epochs=1, batch_size=4, lr=0.1, loss="cross_entropy")
-    return Learner(ModelConfig(name="custom", _target_=target), train, spec, seed=0)
+    return PrivateLearner(Learner.of(ModelConfig(name="custom", _target_=target), train, spec, 0))
 
 
 @pytest.mark.parametrize(
@@ -140,7 +141,7 @@ def learner(target):
 )
 def test_a_model_that_writes_to_itself_is_refused_with_the_name_of_what_it_writes(target, named):
     with pytest.raises(InputError, match=f"does not go with .*{named}"):
-        learner(target).check_private()
+        learner(target).check_model()
 
 
 @pytest.mark.filterwarnings("ignore:.*weight_norm")
@@ -148,5 +149,5 @@ def test_models_that_keep_nothing_are_accepted():
     names = ["dropping", "parametrised", "Recurrent", "Checkpointed", "Wrapper", "Noted", "masked"]
     for target in (f"{__name__}.old_weight_norm", *(f"unlike_models.{name}" for name in names)):
         accepted = learner(target)
-        accepted.check_private()
-        assert accepted.step_work(is_private=True).matrix > 0
+        accepted.check_model()
+        assert accepted.step_work().matrix > 0

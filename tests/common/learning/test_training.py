@@ -9,6 +9,7 @@ from torch import nn
 from mecfl.common._data import load
 from mecfl.common._data.partition import partition
 from mecfl.common._data.spec_from_data import describe
+from mecfl.common._learning.evaluation import Evaluator
 from mecfl.common._learning.models import Logistic, build_model
 from mecfl.common._learning.sgd import has_closed_form, stepper
 from mecfl.common._learning.tasks.classification import LOSSES, Classification
@@ -101,7 +102,9 @@ def test_with_steps_a_device_goes_on_through_its_samples(mecfl, monkeypatch):
 def first_weights():
     train = TrainConfig(lr=0.3, batch_size=32, epochs=1, loss="squared_error")
     spec = describe(load.test_set(DIGITS, hold_out=True), DIGITS)
-    vector = torch.tensor(Learner(ModelConfig(name="logistic"), train, spec, 0).initial_weights)
+    vector = torch.tensor(
+        Learner.of(ModelConfig(name="logistic"), train, spec, 0).model.initial_weights
+    )
     return {"weight": vector[:-10].reshape(10, 784), "bias": vector[-10:]}
 
 
@@ -196,11 +199,13 @@ def test_batchnorm_never_takes_statistics_of_a_stub_of_a_batch(batch_size, monke
     )
     data = load.training_set(DIGITS, hold_out=True)
     train = TrainConfig(lr=0.1, batch_size=batch_size, epochs=1, loss="cross_entropy")
-    learner = Learner(ModelConfig(_target_="own_net.Net"), train, describe(data, DIGITS), 0)
-    learner.evaluate(learner.initial_weights, data.subset(slice(2)))  # builds its working copy
+    learner = Learner.of(ModelConfig(_target_="own_net.Net"), train, describe(data, DIGITS), 0)
+    Evaluator(learner.model).evaluate(
+        learner.model.initial_weights, data.subset(slice(2))
+    )  # builds its working copy
     for count in [*range(1, 42), *range(320, 342, 3)]:  # the second lot spans two blocks of data
         seen.clear()
-        learner.fit(learner.initial_weights, data.subset(slice(count)), generator(0, "train"))
+        learner.fit(learner.model.initial_weights, data.subset(slice(count)), generator(0, "train"))
         assert sum(size for size, _ in seen) == count
         for size, takes_statistics in seen:
             assert takes_statistics == (size >= min(8, batch_size) > 1), count

@@ -7,12 +7,13 @@ import unlike_models
 from torch import nn
 
 from mecfl.common._data.spec import Spec
-from mecfl.common._learning import work as counting
+from mecfl.common._learning import model_work
 from mecfl.common._learning.models import build_model
 from mecfl.common._learning.sgd import stepper
 from mecfl.common._learning.tasks.classification import Classification
 from mecfl.common._learning.tasks.loss import Loss
 from mecfl.common._learning.training import Learner
+from mecfl.common._learning.work import counting
 from mecfl.common._machines.logistic import logistic_step_work
 from mecfl.common._machines.processor import read_profile
 from mecfl.common._settings.learning import ModelConfig, TrainConfig
@@ -26,7 +27,7 @@ def spec(*shape, **more):
 
 
 def relative_work(model, spec):
-    return counting.relative_work(model, spec, 10)
+    return model_work.relative_work(model, spec, 10)
 
 
 class Recurrent(nn.LSTM):
@@ -64,7 +65,7 @@ def train(batch_size, **more):
 
 
 def learner(model, shape, batch_size=32, **more):
-    return Learner(ModelConfig.model_validate(model), train(batch_size, **more), spec(*shape), 0)
+    return Learner.of(ModelConfig.model_validate(model), train(batch_size, **more), spec(*shape), 0)
 
 
 def step_work(model, *shape, batch_size=8, dtype=torch.float32):
@@ -72,18 +73,18 @@ def step_work(model, *shape, batch_size=8, dtype=torch.float32):
         return torch.ones(samples, *shape, dtype=dtype), torch.zeros(samples, dtype=torch.int64)
 
     step = stepper(model, train(batch_size), Loss(Classification(spec(1).classes)))
-    return counting.count_step(step, batch_of, batch_size)
+    return model_work.count_step(step, batch_of, batch_size)
 
 
 @pytest.mark.parametrize("loss", ["squared_error", "cross_entropy"])
 @pytest.mark.parametrize(("shape", "batch_size"), [((1, 28, 28), 32), ((7,), 1), ((5, 3), 1001)])
 def test_the_logistic_formula_is_the_count(shape, batch_size, loss):
-    counted = learner({"name": "logistic"}, shape, batch_size, loss=loss).step_work()
+    counted = model_work.step_work(learner({"name": "logistic"}, shape, batch_size, loss=loss))
     assert counted == logistic_step_work(shape, 10, batch_size, loss)
 
 
 def test_the_kinds_of_the_small_cnn_by_hand():
-    work = learner({"name": "cnn"}, (1, 28, 28)).step_work()
+    work = model_work.step_work(learner({"name": "cnn"}, (1, 28, 28)))
     assert work.convolution == 32 * 2 * (2 * 784 * 8 * 25 + 3 * 196 * 16 * 200)
     assert (work.matrix, work.grouped_convolution) == (32 * 2 * 3 * 7840, 0)
 
@@ -170,8 +171,8 @@ def test_a_learner_counts_token_ids_and_its_optimiser(monkeypatch):
     monkeypatch.setattr(unlike_models, "tokens", tokens, raising=False)
     model = ModelConfig.model_validate({"_target_": "unlike_models.tokens"})
     ids = spec(12, takes_integers=True)
-    sgd = Learner(model, train(32), ids, 0).step_work()
-    adam = Learner(model, train(32, optimizer="adam"), ids, 0).step_work()
+    sgd = model_work.step_work(Learner.of(model, train(32), ids, 0))
+    adam = model_work.step_work(Learner.of(model, train(32, optimizer="adam"), ids, 0))
     assert sgd.values > 32 * 12 * 10
     assert adam.values - sgd.values == 8 * 500
 
@@ -179,22 +180,22 @@ def test_a_learner_counts_token_ids_and_its_optimiser(monkeypatch):
 @pytest.mark.parametrize("name", ["normed", "dropping", "Checkpointed", "Recurrent", "Wrapper"])
 def test_two_small_batches_tell_the_work_of_a_large_one(name, monkeypatch):
     one = learner({"_target_": f"unlike_models.{name}"}, (12,), batch_size=37)
-    before = one.save(one.initial_weights), torch.get_rng_state().tolist()
-    extrapolated = one.step_work()
-    assert (one.save(one.initial_weights), torch.get_rng_state().tolist()) == before
-    monkeypatch.setattr(counting, "_MORE", 37)
-    assert extrapolated == one.step_work()
+    before = one.model.save(one.model.initial_weights), torch.get_rng_state().tolist()
+    extrapolated = model_work.step_work(one)
+    assert (one.model.save(one.model.initial_weights), torch.get_rng_state().tolist()) == before
+    monkeypatch.setattr(model_work, "_MORE", 37)
+    assert extrapolated == model_work.step_work(one)
 
 
 def test_batch_norm_is_counted_on_lone_samples_too():
-    work = learner({"_target_": "unlike_models.normed"}, (12,), batch_size=1).step_work()
+    work = model_work.step_work(learner({"_target_": "unlike_models.normed"}, (12,), batch_size=1))
     assert work.matrix == 2 * (2 * 72 + 3 * 60)
 
 
 @pytest.mark.slow
 def test_counting_does_not_import_torchs_compiler():
     code = (
-        "import sys, torch; from mecfl.common._learning.work import count_step;"
+        "import sys, torch; from mecfl.common._learning.model_work import count_step;"
         "batch_of = lambda n: (torch.ones(n, 3), torch.ones(3, 5));"
         "assert count_step(lambda x, y, rate: x @ y, batch_of, 10).matrix == 300;"
         "assert 'torch._dynamo' not in sys.modules"
@@ -212,3 +213,20 @@ def test_a_pis_time_is_near_the_published_one(arch, pi4_s, pi5_s):
         work = step_work(model, 3, 224, 224, batch_size=16)
     for board, published_s in [("pi4", pi4_s), ("pi5", pi5_s)]:
         assert 1 / 1.25 < read_profile(board).batch_s(work) / published_s < 1.25
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_any_code_can_be_counted_and_gives_what_it_gave(mode):
+    model = nn.Sequential(nn.Conv1d(2, 3, 5), nn.Flatten(), nn.Linear(12, 7))
+    x = torch.randn(6, 2, 8)
+    with mode(), counting() as work:
+        counted = model(x)
+    assert torch.equal(counted, model(x))
+    assert (work["convolution"], work["matrix"]) == (2 * 6 * 4 * 30, 2 * 6 * 12 * 7)
+
+
+def test_fused_attention_is_counted_as_its_products():
+    x = torch.randn(3, 2, 5, 8, requires_grad=True)
+    with counting() as work:
+        nn.functional.scaled_dot_product_attention(x, x, x).sum().backward()
+    assert work["matrix"] == 3 * 2 * (2 * 3 * 2 * 5 * 5 * 8)  # three passes over two products
