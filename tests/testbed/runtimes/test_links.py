@@ -110,4 +110,4 @@ def test_the_server_names_a_wrong_clock_and_a_failed_download(mecfl, net, monkey
         lambda *_, **__: public._fetch(public._DOWNLOADS["mnist"], Path("root")),
     )
     assert "the network is down" in mecfl("device join=d00.join once=true", status=1).err
-    server.says("d00 cannot join: cannot download MNIST")
+    server.says("d00 cannot join: it cannot download the public data set")
