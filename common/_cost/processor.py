@@ -98,21 +98,6 @@ def most_cycles(cell: Cell, time_s: Array, spare_j: Array) -> Array:
     return np.minimum(cell.cpu_hz * time_s, payable_cycles(cell, time_s, spare_j))
 
 
-def time_price_w(cell: Cell, hz: Array) -> Array:
-    """The joules that one more second for the same work saves a device that runs at `hz`."""
-    factor, power = law(cell)
-    return np.where(hz > cell.min_hz, power * factor * hz ** (power + 1), 0)
-
-
-def samples_at_price(cell: Cell, time_s: Array, price_j: Array | float) -> Array:
-    """The samples in that time at which one more would cost `price_j`."""
-    factor, power = law(cell)
-    each = cell.cycles_per_sample
-    samples = time_s * _root(price_j / ((power + 1) * factor * each ** (power + 1)), power)
-    at_lowest_clock = cell.min_hz * time_s / each
-    return np.where(price_j > cheapest_j(cell, each), np.maximum(samples, at_lowest_clock), 0)
-
-
 def best_sending_part(cell: Cell, overload: Array) -> Array:
     """The part of its energy with which a device offloads its excess work with the least band.
 

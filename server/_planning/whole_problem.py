@@ -1,4 +1,4 @@
-"""The planning problem with all its limits at once, for cells that the quick planners fit badly.
+"""The planning problem with all its limits at once, for the least energy or the shortest round.
 
 Each device has its own times for both transfers, and no upload starts before the last offload ends.
 In the logarithms of those times, the clocks and the samples, all limits are convex but one: that
@@ -22,7 +22,7 @@ from .geometric import TOLERANCE, Monomial, minimise
 WORTH_REFINING = 1.005  # A quick plan gives way only to one that is better by this factor.
 
 _MARGIN = 1 + 10 * TOLERANCE  # on every limit that a plan promises to keep
-_FEW_SENDERS = 8  # Among more, it matters little whether any one of them sends.
+FEW_SENDERS = 8  # Among more, it matters little whether any one of them sends.
 _VARIABLES = "goal", "window", "kept", "reused", "sent", "clock", "upload", "offload"
 _SHARED = 2  # The goal and the window are the same for all devices.
 
@@ -63,6 +63,9 @@ def schedules(cell: Cell, known: Schedule, deadline_s: float | None = None) -> l
         max_offload=np.where(skipped > 0, known.offloaded, cell.max_offload),
     )
     solve = partial(_solve, cell, deadline_s or known.deadline_s, deadline_s is not None)
+    if (least == cell.max_offload).all():  # No device has a choice of what to offload.
+        only = solve(least, least)
+        return [only.schedule] if only else []
 
     def rounded(solution: _Solution | None) -> list[Schedule]:
         if solution is None:
@@ -100,7 +103,7 @@ def _with_best_senders(
     if best is None:
         return None, most
     senders = np.flatnonzero(best.schedule.offloaded > silent + 0.5)
-    if len(senders) > _FEW_SENDERS:
+    if len(senders) > FEW_SENDERS:
         return best, most
     for device in senders[np.argsort((best.schedule.offloaded - silent)[senders])]:
         fewer = np.where(np.arange(len(most)) == device, silent, most)
