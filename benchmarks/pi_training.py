@@ -22,7 +22,7 @@ from mecfl.common._learning.tasks.loss import Loss
 from mecfl.common._machines.processor import read_profile
 from mecfl.common._settings.fields import StepWork
 from mecfl.common._settings.learning import TrainConfig
-from mecfl.testbed._calibration.fit import unit_costs
+from mecfl.testbed._calibration.timing import unit_costs
 
 TRAIN = TrainConfig(lr=0.01, batch_size=16, epochs=1, loss="cross_entropy")
 FITTED = ["convolution", "matrix", "grouped_convolution", "values"]  # the rest is assumed

@@ -21,8 +21,8 @@ from mecfl.common._data.dataset import Dataset
 from mecfl.common._errors import InputError
 from mecfl.server._devices.keyring import Keyring
 from mecfl.testbed._report.runs import Run
-from mecfl.testbed._study.cautions import cautions
 from mecfl.testbed._study.comparison import Comparison
+from mecfl.testbed._study.comparison_page import cautions
 from mecfl.testbed._study.standings import standings
 
 STRANGERS = (".env.backup.2024", ".draft/a", ".incoming/model.pt", ".exposed", "notes.txt")

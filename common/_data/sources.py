@@ -11,11 +11,10 @@ from .._settings.learning import NO_PATH, DataConfig, PartitionConfig
 from .._text.names import some
 from .cache import Block, Source
 from .readers.arrays import idx_sources, npz_sources
-from .readers.folders import IMAGE, data_files, stem
+from .readers.folders import IMAGE, TEST, TRAIN, data_files, named, stem
 from .readers.public import public_sources
 from .readers.refusals import refuse_by_suffix
 from .readers.roles import Names
-from .readers.splits import TEST, TRAIN, named
 from .source_facts import About
 
 

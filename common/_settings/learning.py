@@ -30,7 +30,7 @@ def _one_column(label: Any) -> Any:
     return label
 
 
-def _as_list(value: Any) -> Any:
+def as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [] if value is None else [value]
 
 
@@ -54,7 +54,7 @@ class DataConfig(Section):
     validation: bool = False
     # conf/ has null. Stored settings from before this key mean classification.
     task: Literal["classification", "regression"] | None = "classification"
-    missing: Annotated[list[Text], BeforeValidator(_as_list)] = Field(default_factory=list)
+    missing: Annotated[list[Text], BeforeValidator(as_list)] = Field(default_factory=list)
     window: RowCount | None = None
     stride: RowCount | None = None
     horizon: RowCount | None = None

@@ -1,5 +1,6 @@
 """The folder of --config-dir, as a source of configs for Hydra."""
 
+import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath
@@ -12,13 +13,25 @@ from omegaconf import OmegaConf
 
 from .._errors import InputError
 from .._text.encoding import text_encoding
-from .clashes import is_built_in_copy, user_file_wins
 from .fields import flat
-from .keys import GROUPS
+from .keys import CONF, GROUPS
 from .replaced import FILLED_IN
 from .stored import Settings, as_choices, from_stored
 
 _ABOVE_PACKAGE = re.compile(r"\A(\s*(#|---).*\n)+?(?=\s*#\s*@package\s)")
+_FIRST_RELEASE = {
+    ".": "calibrate device invite mecfl",
+    "cell": "demo listed paper",
+    "channel": "rayleigh static trace",
+    "data": "cifar10 csv digits fashion_mnist idx image_folder mnist npz",
+    "experiment": "demo paper",
+    "model": "cnn logistic mlp torchvision",
+    "partition": "dirichlet iid shards",
+    "policy": "fedavg fixed optimal paper",
+    "runtime": "inprocess simulation",
+}
+
+_log = logging.getLogger(__name__)
 
 
 class UserFolder(FileConfigSource):
@@ -42,7 +55,7 @@ class UserFolder(FileConfigSource):
         name = self._normalize_file_name(config_path)
         if name.removesuffix(".yaml") in self._stored_choices:
             return True
-        return super().is_config(config_path) and user_file_wins(Path(self.path, name), name)
+        return super().is_config(config_path) and _user_file_wins(Path(self.path, name), name)
 
     def load_config(self, config_path: str) -> ConfigResult:
         name = self._normalize_file_name(config_path)
@@ -60,7 +73,7 @@ class UserFolder(FileConfigSource):
         header = self._get_header_dict(_ABOVE_PACKAGE.sub("", text))
         if name.startswith("method/"):  # it has no section of its own to go into
             header["package"] = header["package"] or "_global_"
-        if OmegaConf.is_dict(config) and not is_built_in_copy(path, name):
+        if OmegaConf.is_dict(config) and not _is_built_in_copy(path, name):
             values = cast(Settings, OmegaConf.to_container(config))
             self._note_keys(values, name, header["package"])
             if "cell" in values and ("format" in values or self._is_stored_run(values, name)):
@@ -87,3 +100,23 @@ class UserFolder(FileConfigSource):
             replaced = tuple(f"{line.partition('=')[0]}." for line in self._groups)
             self.written = {k: v for k, v in self.written.items() if not k.startswith(replaced)}
         return settings
+
+
+def _is_built_in_copy(own: Path, name: str) -> bool:
+    return (CONF / name).is_file() and own.read_bytes() == (CONF / name).read_bytes()
+
+
+def _user_file_wins(own: Path, name: str) -> bool:
+    """`name` is the file's path inside a config folder, such as cell/lab.yaml.
+
+    A name that a later release adds must not replace a file that a user already has. The first
+    release's files have always won, and commands that rely on that keep working.
+    """
+    built_in = CONF / name
+    if not built_in.is_file() or _is_built_in_copy(own, name):
+        return True
+    if built_in.stem in _FIRST_RELEASE.get(Path(name).parent.as_posix(), "").split():
+        _log.warning("%s is not used, because the built-in %s comes first; rename it", own, name)
+        return False
+    _log.warning("%s is used in place of the built-in %s", own, name)
+    return True

@@ -25,6 +25,17 @@ def column_keys(titles: Sequence[str]) -> list[str]:
     ]
 
 
+def find_column(titles: Sequence[str], name: str) -> int | None:
+    """The position of the column that a setting means, by its name or else by its number."""
+    wanted = {name} if re.fullmatch(r"-\d+", name) else spellings(name)  # -1 is not "1"
+    for position, key in enumerate(column_keys(titles)):
+        if key in wanted:
+            return position
+    if re.fullmatch(r"-?[1-9]\d*", name) and abs(number := int(name)) <= len(titles):
+        return number - 1 if number > 0 else len(titles) + number
+    return None
+
+
 def loose(name: str) -> str:
     """A class or a category without its letter case, its blanks and a final full stop."""
     return "".join(name.casefold().split()).removesuffix(".")

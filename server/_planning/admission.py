@@ -20,7 +20,7 @@ def upload_load(cell: Cell) -> Array:
 
 
 def affordable_together(cell: Cell) -> Array:
-    """A mask. If the devices cannot all pay for their uploads at once, the dearest sit out."""
+    """A mask. If not all can pay for their uploads, those whose uploads cost most sit out."""
     load = upload_load(cell)
     cheapest = np.argsort(load, kind="stable")
     admitted = np.zeros(len(cell), dtype=bool)

@@ -1,4 +1,8 @@
-"""Devices and the edge both train. The edge goes first if that pays, or else works beside them."""
+"""Devices and the edge both train. The edge goes first if that pays, or else works beside them.
+
+An edge's pass over samples from all devices is worth many rounds of a fresh model, since its steps
+follow one another with no latency and no drift. The limits below were found by trial.
+"""
 
 import math
 from dataclasses import replace
@@ -11,7 +15,6 @@ from ...common._cost import equations as cost
 from ...common._cost.cell import Cell
 from ...common._cost.terms import EdgeTerms, Terms
 from .._planning.offload_window import fill_window
-from .._planning.opening import affordable_samples, enough_share, opening
 from ._base import History, Policy
 from .optimal import Optimal
 
@@ -21,6 +24,9 @@ _SENDING_SHARE = 0.1  # the most that samples take of the budget that the upload
 _MOST_PASSES = 2  # of the edge over its samples in a round, while they are all new
 _LEAST_SPEED = 0.2  # an edge beside the devices helps only if it does this share of their work
 _MOST_CLOSING = 0.5  # of a round's time, that the edge may add to it
+_MOST_ROUNDS = 8  # that an opening may take the time of
+_ENOUGH_SAMPLES = 1000  # an opening that must make do with fewer than this, and than all, is no use
+_LEAST_SHARING = 0.5  # of the samples must be on devices that may send, or classes may be missing
 
 Rate = Annotated[float, Field(gt=0, le=1e6)]
 
@@ -61,14 +67,14 @@ class Hybrid(Policy):
             return _in_idle_band(cell, alone, _beside(cell, history, work_s))
 
         round_s = cell.lead_s + work_s
-        samples = affordable_samples(cell, self.opening_passes, round_s)
-        if samples and enough_share(cell, history.member_samples):
+        samples = _affordable_samples(cell, self.opening_passes, round_s)
+        if samples and _enough_share(cell, history.member_samples):
             if history.round == 1 and not history.starts_trained:
                 return self._opening(cell, samples)
             closing = self._closing(cell, history, round_s)
             return _in_idle_band(cell, alone, closing) if closing else alone
         devices_work = cost.local_samples(cell, none).sum()
-        if enough_share(cell) and work_s / cell.edge_s_per_sample >= _LEAST_SPEED * devices_work:
+        if _enough_share(cell) and work_s / cell.edge_s_per_sample >= _LEAST_SPEED * devices_work:
             return _in_idle_band(cell, alone, _beside(cell, history, work_s))
         return alone
 
@@ -77,13 +83,17 @@ class Hybrid(Policy):
         return self.edge_lr * min(2 * (1 - done), 1)
 
     def _opening(self, cell: Cell, samples: int) -> Terms:
-        plan = opening(cell.sending_only(), samples)
+        """The devices send about so many samples, with the whole band and within their budgets."""
+        cell = cell.sending_only()
+        window_s = 1.001 * samples * _airtime_s(cell)
+        delta, offload_share = fill_window(cell, window_s, 0.999 * cell.budget_j)
+        at_edge = int(np.rint(delta * cell.samples).sum())
         return Terms(
-            plan.offload_share,
+            offload_share,
             upload_share=0.0,
-            deadline_s=plan.window_s,
-            least_delta=plan.delta,
-            edge=EdgeTerms(int(self.opening_passes * plan.samples), last=True),
+            deadline_s=window_s,
+            least_delta=delta,
+            edge=EdgeTerms(int(self.opening_passes * at_edge), last=True),
             devices_train=False,
         )
 
@@ -121,3 +131,23 @@ def _beside(cell: Cell, history: History, work_s: float) -> EdgeTerms:
     processed = history.processed + cost.local_samples(cell, cell.held).sum()
     weight = math.sqrt(min(held / max(processed, 1), 1))
     return EdgeTerms(int(min(work_s / cell.edge_s_per_sample, passes * held)), weight)
+
+
+def _enough_share(cell: Cell, all_samples: int = 0) -> bool:
+    """`all_samples` are those of all members, if the cell is only a selection of them."""
+    sharing = cell.samples[cell.max_offload > 0].sum()
+    return bool(sharing >= _LEAST_SHARING * max(cell.samples.sum(), all_samples))
+
+
+def _affordable_samples(cell: Cell, passes: float, round_s: float) -> int:
+    """How many an opening could use, or 0 if it does not pay. `round_s` is a usual round's time."""
+    if not (allowed := int(cell.max_offload.sum())):
+        return 0
+    each_s = _airtime_s(cell) + passes * cell.edge_s_per_sample
+    samples = min(allowed, int((_MOST_ROUNDS * round_s - cell.latency_s) / each_s))
+    return samples if samples >= min(allowed, _ENOUGH_SAMPLES) else 0
+
+
+def _airtime_s(cell: Cell) -> float:
+    """Of one sample, on average over those that may leave."""
+    return float(np.average(cell.sample_airtime_s, weights=cell.max_offload))

@@ -28,6 +28,5 @@ def chosen_model(
     has_integers = is_whole(aligned(data, spec, "the data", "itself"), spec)
     spec = fitted_spec(model, spec, data.about, has_integers)
     learner = Learner.of(model, train, spec, seed=0)
-    return ChosenModel(
-        learner, spec, samples_of(aligned(data, spec, "the data", "itself"), spec.window)
-    )
+    rows = aligned(data, spec, "the data", "itself")
+    return ChosenModel(learner, spec, samples_of(rows, spec.window))

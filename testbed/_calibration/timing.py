@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import torch
 
+from ...common._array import Array
 from ...common._data.dataset import Dataset, Samples
 from ...common._data.spec import Spec
 from ...common._learning.model_work import step_work
@@ -15,7 +16,6 @@ from ...common._learning.training import Learner
 from ...common._machines.processor import Rates
 from ...common._settings.fields import StepWork
 from ...common._settings.learning import TrainConfig
-from .fit import unit_costs
 from .probes import PROBES, Probe
 
 Clock = Callable[[], float]
@@ -25,6 +25,7 @@ _STORED_BATCHES = 4
 _MOST_BATCHES = 64  # in one call of `fit`, which is about a device's round
 _TURN_S = 0.2
 _LEAST_SHARE = 0.05  # of some probe's time, for each kind of work
+_SWEEPS = 5000
 
 
 class TimedModel:
@@ -123,3 +124,17 @@ def measured_speed(trials: Sequence[TimedModel]) -> MeasuredSpeed:
         least = _LEAST_SHARE / max(getattr(trial.work, kind) / trial.batch_s for trial in trials)
         rates[kind] = float(f"{1 / max(cost, least):.3g}")
     return MeasuredSpeed(round(float(fixed_s), 6), Rates(**rates))
+
+
+def unit_costs(counts: Array, seconds: Array) -> Array:
+    """The positive costs that minimise the sum of log(counts @ costs / seconds) squared.
+
+    `counts` has a row for each batch and a column for each kind. In each sweep, a cost moves by
+    the mean error of the batches, weighted by its share in them. That is 0 at the minimum.
+    """
+    costs = 1 / (counts / seconds[:, None]).max(axis=0)
+    for _ in range(_SWEEPS):
+        predicted = counts @ costs
+        weights = counts / predicted[:, None]
+        costs *= np.exp(np.log(seconds / predicted) @ weights / weights.sum(axis=0))
+    return costs

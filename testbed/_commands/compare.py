@@ -21,8 +21,8 @@ from ...server._records.console import progress_bar, say
 from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
 from ...server._setup import Setup, checked_config
-from .._runtimes.cores import cores
 from .._runtimes.pool import Submit, local_pool, ray_pool
+from .._runtimes.workers import cores
 from .._study.comparison import PLAN, Comparison
 from .._study.fairness import make_fair
 from .._study.target import target_name

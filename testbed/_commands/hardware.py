@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import defaultdict
-from typing import Annotated, Any
+from typing import Annotated
 
 from pydantic import BeforeValidator
 
@@ -20,22 +20,20 @@ from ...common._settings.learning import (
     ModelConfig,
     PartitionConfig,
     TrainConfig,
+    as_list,
 )
 from ...common._text.names import printable
 from ...server._records.console import say
 from .._calibration.chosen import chosen_model
+from .._output import figure
 from .arguments import Request
 
 _WIDTH = 100
 
 
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list) else [value]
-
-
 class _HardwareSettings(Section):
-    profiles: Annotated[list[Text], BeforeValidator(_as_list)] = []  # noqa: RUF012
-    links: Annotated[list[Text], BeforeValidator(_as_list)] = []  # noqa: RUF012
+    profiles: Annotated[list[Text], BeforeValidator(as_list)] = []  # noqa: RUF012
+    links: Annotated[list[Text], BeforeValidator(as_list)] = []  # noqa: RUF012
     sources: bool = True
     data: DataConfig
     partition: PartitionConfig
@@ -89,10 +87,10 @@ def _batch_row(profile: RateProfile, work: StepWork) -> dict[str, str]:
     power = " (assumed power)" if "train_w" in profile.assumed else ""
     return {
         "Processor": profile.name,
-        "Seconds": _figure(batch_s),
+        "Seconds": figure(batch_s),
         "Of those, assumed": f"{assumed_s / batch_s:.0%}",
-        "Joules above idle": _figure(profile.train_w * batch_s) + power,
-        "Joules with idle": _figure((profile.train_w + profile.idle_w) * batch_s),
+        "Joules above idle": figure(profile.train_w * batch_s) + power,
+        "Joules with idle": figure((profile.train_w + profile.idle_w) * batch_s),
     }
 
 
@@ -100,15 +98,11 @@ def _upload_row(link: Link, size_bytes: int) -> dict[str, str]:
     power = " (assumed power)" if "send_w" in link.assumed else ""
     return {
         "Link": link.name,
-        "Seconds": _figure(link.upload_s(size_bytes)),
-        "Round trip, s": _figure(link.round_trip_s),
-        "Joules to send": _figure(link.upload_j(size_bytes)) + power,
-        "Joules of the tail, at most": _figure(link.tail_w * link.tail_s),
+        "Seconds": figure(link.upload_s(size_bytes)),
+        "Round trip, s": figure(link.round_trip_s),
+        "Joules to send": figure(link.upload_j(size_bytes)) + power,
+        "Joules of the tail, at most": figure(link.tail_w * link.tail_s),
     }
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
 def _show_table(rows: list[dict[str, str]]) -> None:

@@ -16,8 +16,8 @@ from ...server._records.locking import locked_folder, new_folder
 from ...server._records.summary import read_summary
 from ...server._setup import Setup, checked_config
 from .._resuming import resumed
-from .._runtimes.cores import cores
 from .._runtimes.pool import local_pool
+from .._runtimes.workers import cores
 from .arguments import Request
 
 _DRAWN = [

@@ -1,7 +1,5 @@
 """`mecfl predict`: apply a finished run's model to new rows, arrays or images."""
 
-import csv
-import io
 import logging
 import tempfile
 from collections.abc import Iterable
@@ -16,13 +14,13 @@ from ...common._data.logs.windows import Windows
 from ...common._data.new_samples import unseen_rows
 from ...common._data.spec import Spec
 from ...common._errors import InputError
-from ...common._files import write_atomically
 from ...common._learning.evaluation import Evaluator
 from ...common._settings.fields import user_path, validate
 from ...common._settings.learning import DataConfig
 from ...common._text.values import as_text, is_number
 from ...server._records.console import say
 from ...server._records.scores import score_line
+from .._output import write_csv
 from .._trained import Trained
 from .arguments import find_user_modules
 
@@ -55,9 +53,7 @@ def main(arguments: list[str], config_dir: Path | None) -> None:
                 f"the run's model cannot take the samples of {file}: {error}"
             ) from None
         columns = _answer_columns(answers, spec) | _place_columns(rows, samples)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([columns, *zip(*columns.values(), strict=True)])
-    write_atomically(out, text.getvalue().encode())
+    write_csv(out, [columns, *zip(*columns.values(), strict=True)])
     say(f"Wrote {len(samples):,} predictions to {out}")
     if line := score_line(scores):
         say(f"On the {len(labelled):,} samples with a label that the run knows: {line}")

@@ -1,6 +1,5 @@
 """`mecfl reproduce`: the runs, then the figures, then the verdicts."""
 
-import csv
 from contextlib import closing
 
 from ...common._errors import InputError
@@ -8,6 +7,7 @@ from ...server._inputs import Inputs
 from ...server._records.console import say
 from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
+from .._output import write_csv
 from .._runtimes.emulation import check_runtime
 from .._runtimes.workers import DeviceWorkers
 from .._study.claims import claims
@@ -39,8 +39,7 @@ def main(request: Request) -> None:
         rows.append([str(claim.figure), claim.text, claim.verdict, claim.evidence, why_not])
         line = f"{claim.verdict:>13}  Fig. {claim.figure}: {claim.text} ({claim.evidence})."
         say(f"{line} {why_not}".rstrip())
-    with (folder / "claims.csv").open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file, lineterminator="\n").writerows([_HEADS, *rows])
+    write_csv(folder / "claims.csv", [_HEADS, *rows])
     table = [f"| {' | '.join(row)} |\n" for row in (_HEADS, ["---"] * len(_HEADS), *rows)]
     (folder / "claims.md").write_text("".join(table), encoding="utf-8")
     (folder / LOG).unlink()  # it only reserved the folder; each run has its own

@@ -147,8 +147,6 @@ def timeline(run: Run, record: RoundRecord, rows: Array, lead_s: float) -> Calla
         edge_from = lead_s + float(offload.max())
         if record.edge_start_s is not None:
             edge_from = lead_s + record.edge_start_s
-        elif run.settings["policy"] in ("hybrid", "central"):  # in a run of an earlier release
-            edge_from = lead_s
         axes.barh([*y, len(rows)], record.time_s, 0.8, color=_IDLE, label="idle")
         if lead_s:
             axes.barh([*y, len(rows)], lead_s, 0.8, color=GREY, label="latency, download")

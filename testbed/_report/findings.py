@@ -16,6 +16,7 @@ from ...server._records.rows import RoundRecord
 from ...server._records.score_table import read_scores
 from ...server._records.scores import majority_warning, score, score_line, shown_score
 from ...server._records.summary import energy_division, energy_parts, own_exposure, whose_epsilon
+from .._output import figure
 from .runs import Run
 
 MOST_ROWS = 1000
@@ -27,11 +28,6 @@ class Answer:
     value: str
     detail: str
     is_bad: bool = False
-
-
-def figure(value: float) -> str:
-    """Three significant digits or more, never with an exponent for large values."""
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
 def answers(run: Run) -> list[Answer]:
@@ -196,18 +192,14 @@ def last_worked_round(run: Run) -> tuple[RoundRecord, Array] | None:
     return run.rounds[number - 1], worked[np.argsort(-rows["time_s"][worked], kind="stable")]
 
 
-def lead_s(run: Run, record: RoundRecord) -> float:
+def lead_s(record: RoundRecord) -> float:
     """The latency and the broadcast, after which the devices start."""
-    latency_s = record.latency_s or float(run.settings.get("cost.latency_s", 0))
-    return latency_s + (record.download_s or 0)
+    return (record.latency_s or 0) + (record.download_s or 0)
 
 
 def who_held_it_up(run: Run, record: RoundRecord, worked: Array) -> str:
-    rows, end_s = (
-        run.devices,
-        (record.time_s - (record.test_s or 0) - record.overhead_s - lead_s(run, record))
-        * (1 - 1e-4),
-    )
+    rows = run.devices
+    end_s = (record.time_s - (record.test_s or 0) - record.overhead_s - lead_s(record)) * (1 - 1e-4)
     if record.waited_for_deadline:
         return f"The server waited until the deadline ({record.left_out})."
     if record.edge_train_s and (record.edge_start_s or 0) > rows["offload_s"][worked].max():
@@ -267,7 +259,7 @@ def device_table(run: Run) -> list[list[str]]:
 
 
 def score_table(run: Run) -> tuple[list[str], list[list[str]]] | None:
-    """Headings, and a row for each device that told its scores. The worst comes first."""
+    """Headings, and a row for each device that reported its scores. The worst comes first."""
 
     def shown(row: dict[str, str]) -> list[str]:
         own = shown_score(float(row.get("r2") or row["accuracy"]), run.is_regression)

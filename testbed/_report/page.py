@@ -154,7 +154,7 @@ def _time_and_energy(run: Run) -> list[Chart]:
             rows = np.append(
                 rows[:slow], rows[slow + run.devices["offload_s"][rows[slow:]].argmax()]
             )
-        bars = timeline(run, record, rows, findings.lead_s(run, record))
+        bars = timeline(run, record, rows, findings.lead_s(record))
         budget_j = run.by_device("budget_j")
         left = 0.23 if len(run.names) <= MOST_BARS else 0.16
         charts = [

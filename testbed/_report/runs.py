@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -43,7 +43,8 @@ class Run:
             check_settings(path, summary["format"])
             saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
             saved = {key: value for key, value in saved.items() if key not in _NOT_SHOWN}
-            return cls(path, summary, dict(_as_typed(*setting) for setting in flat(saved)), rounds)
+            settings = dict(_as_typed(*setting) for setting in flat(saved))
+            return cls(path, summary, settings, [_upgraded(row, settings) for row in rounds])
 
     @cached_property
     def devices(self) -> DeviceTable:
@@ -81,6 +82,15 @@ class Run:
         table = np.full((len(shown), len(self.names)), np.nan)
         table[np.searchsorted(shown, rows.round[taken]), rows.device[taken]] = rows[column][taken]
         return table
+
+
+def _upgraded(record: RoundRecord, settings: dict[str, str]) -> RoundRecord:
+    """The columns that an earlier release did not write follow from the run's settings."""
+    if record.latency_s is None:
+        record = replace(record, latency_s=float(settings.get("cost.latency_s", 0)))
+    if record.edge_start_s is None and settings["policy"] in ("hybrid", "central"):
+        record = replace(record, edge_start_s=0.0)
+    return record
 
 
 @contextmanager

@@ -21,7 +21,6 @@ from queue import SimpleQueue
 from typing import Any
 
 from ...common._settings.schema import Config
-from .cores import cores
 
 _DEVICES_EACH = 12  # with fewer, a process costs more than it gains
 _MOST = 8
@@ -141,3 +140,10 @@ def _work(module: str) -> None:
 
 if __name__ == "__main__":
     _work(sys.argv[1])
+
+
+def cores() -> int:
+    """How many this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

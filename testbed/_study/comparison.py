@@ -1,7 +1,5 @@
 """A comparison's folder: its plan, the trials and runs that are done, and its results."""
 
-import csv
-import io
 import json
 import shutil
 from dataclasses import asdict, dataclass
@@ -12,7 +10,6 @@ from ...common._errors import InputError
 from ...common._files import DRAFT, replace, write_atomically
 from ...common._settings.fields import flat, validate
 from ...common._settings.schema import CompareConfig, Config
-from ...common._text.values import as_text
 from ...server._records.damage import cut_short, whole_rounds
 from ...server._records.rows import RoundRecord
 from ...server._records.summary import read_summary
@@ -22,7 +19,7 @@ from .trial import Score
 
 PLAN = "comparison.json"
 FORMAT = 2
-_CHANGED_DEFAULTS = ("search.", "compare.methods", "cost.latency_s", "cost.downlink")
+_FORMAT_1_DEFAULTS = ("search.", "compare.methods", "cost.latency_s", "cost.downlink")
 _SHORT_ROUNDS, _LONG_ROUNDS = 1000, 200
 
 
@@ -30,7 +27,8 @@ _SHORT_ROUNDS, _LONG_ROUNDS = 1000, 200
 class Comparison:
     folder: Path
     methods: dict[str, dict[str, Any]]  # the composed settings of each
-    format: int = FORMAT
+    tunes_total_energy: bool = True  # or else only the devices'
+    own_defaults: tuple[str, ...] = ()  # the starts of keys whose defaults have changed since
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -38,12 +36,14 @@ class Comparison:
             plan = json.loads((folder / PLAN).read_text(encoding="utf-8"))
             if plan["format"] > FORMAT:
                 raise InputError(f"{folder} is of a newer mecfl; upgrade")
-            return cls(folder, dict(plan["methods"]), plan["format"])
+            if plan["format"] == 1:
+                return cls(folder, dict(plan["methods"]), False, _FORMAT_1_DEFAULTS)
+            return cls(folder, dict(plan["methods"]))
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{folder} holds no comparison; start one with out=") from None
 
     def write_plan(self) -> None:
-        _write_json(self.folder / PLAN, {"format": self.format, "methods": self.methods})
+        _write_json(self.folder / PLAN, {"format": FORMAT, "methods": self.methods})
 
     @property
     def shared(self) -> Config:
@@ -56,20 +56,20 @@ class Comparison:
 
     @property
     def tuned_for(self) -> str:
-        """The column that trials are scored by. Format 1 left out the edge, and goes on alike."""
-        if self.format == 1 and self.settings.objective == "energy":
+        """The column that trials are scored by."""
+        if self.settings.objective == "energy" and not self.tunes_total_energy:
             return "energy_j"
         return OBJECTIVES[self.settings.objective]
 
     def has_plan_of(self, methods: dict[str, dict[str, Any]], given: set[str]) -> bool:
         """A stored plan is judged by the settings that it has, since later releases add some.
 
-        One of format 1 keeps its own defaults, where the command line's keys have `given` none.
+        It keeps its `own_defaults`, where the command line's keys have `given` none.
         """
         for name, stored in self.methods.items():
             wanted = dict(flat(methods.get(name, {})))
             for key, value in flat(stored):
-                is_own = self.format == 1 and key.startswith(_CHANGED_DEFAULTS) and key not in given
+                is_own = key.startswith(self.own_defaults) and key not in given
                 if wanted.get(key) != value and not is_own:
                     return False
         return True
@@ -185,14 +185,6 @@ class Comparison:
 
     def _trial_path(self, method: str, name: str) -> Path:
         return self.folder / "trials" / method / f"{name}.json"
-
-
-def write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(rows[0])
-    for row in rows:
-        writer.writerow(str(v).lower() if isinstance(v, bool) else as_text(v) for v in row.values())
-    write_atomically(path, text.getvalue().encode())
 
 
 def _write_json(path: Path, content: object) -> None:

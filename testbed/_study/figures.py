@@ -1,6 +1,5 @@
 """The paper's Figures 3 to 10."""
 
-import csv
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ...common._array import Array
+from .._output import write_csv
 from .._report.style import label, line_style, styled
 from .paper_runs import CENTRE, DELTAS, EDGE, GAMMAS, Study
 
@@ -116,6 +116,5 @@ def write(figure: PaperFigure, folder: Path) -> None:
         for p in figure.panels
         for name, y in p.series.items()
     }
-    with (folder / f"{figure.name}.csv").open("w", encoding="utf-8", newline="") as file:
-        table = csv.writer(file, lineterminator="\n")
-        table.writerows([[figure.x_name, *columns], *zip(figure.x, *columns.values(), strict=True)])
+    rows = zip(figure.x, *columns.values(), strict=True)
+    write_csv(folder / f"{figure.name}.csv", [[figure.x_name, *columns], *rows])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from statistics import mean, stdev
 from typing import Any
 
-from .._report.findings import figure
+from .._output import figure
 from .target import OBJECTIVES
 
 # Each column's heading, and the factor from its unit in results.csv.

@@ -1,12 +1,11 @@
 """Settings that name columns, held against a spec that an earlier run or a schema has fixed."""
 
 import logging
-import re
 from collections.abc import Sequence
 
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
-from ..._text.names import column_keys, some, spellings
+from ..._text.names import find_column, some
 from ..spec import Spec
 
 _log = logging.getLogger(__name__)
@@ -42,11 +41,5 @@ def with_named_columns(spec: Spec, titles: Sequence[str], config: DataConfig, wh
 
 
 def _title(name: str, titles: Sequence[str]) -> str | None:
-    """The column that a setting means, by its name or else by its number."""
-    wanted = {name} if re.fullmatch(r"-\d+", name) else spellings(name)
-    for title, key in zip(titles, column_keys(titles), strict=True):
-        if key in wanted:
-            return title
-    if re.fullmatch(r"-?[1-9]\d*", name) and abs(number := int(name)) <= len(titles):
-        return titles[number - 1 if number > 0 else number]
-    return None
+    position = find_column(titles, name)
+    return None if position is None else titles[position]

@@ -18,8 +18,8 @@ from ..._errors import InputError
 from ..._text.names import some
 from ..cache import Block, Source, rows_per_block
 from ..source_facts import About
+from .folders import TEST, TRAIN
 from .roles import allows
-from .splits import TEST, TRAIN
 
 _IDX_TYPES = {8: "u1", 9: "i1", 11: ">i2", 12: ">i4", 13: ">f4", 14: ">f8"}
 _NPZ_NAMES = [("x", "y"), ("images", "labels"), ("features", "labels"), ("data", "target"),

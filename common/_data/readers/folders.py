@@ -1,4 +1,4 @@
-"""Which files in a user's folder are data."""
+"""Which files in a user's folder are data, and which of those are for training or for a test."""
 
 import re
 from pathlib import Path
@@ -10,6 +10,9 @@ _DATA = re.compile(
 )
 _DOCUMENT = re.compile(r"(.*[-_ .])?(readme|licen[cs]e|notes?)(\..*)?", re.IGNORECASE)
 _LITTER = {"thumbs.db", "desktop.ini", "__macosx"}
+TRAIN = ("train", "training", "trn")
+# In order of preference.
+TEST = ("test", "testing", "tst", "val", "valid", "validation", "eval", "evaluation", "dev")
 
 
 def visible(path: Path, folder: Path) -> bool:
@@ -32,3 +35,15 @@ def data_files(folder: Path) -> tuple[list[Path], list[Path]]:
 def stem(file: Path) -> str:
     """The name without its endings: anna.csv.gz is anna."""
     return Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", file.name, flags=re.IGNORECASE)).stem
+
+
+def named(names: list[str], spellings: tuple[str, ...]) -> list[str]:
+    """The names that have one of these words in them, as `Training`, `seg_train` or `TestSet`."""
+
+    def rank(name: str) -> int | None:
+        words = re.findall(r"[a-z]+", name.lower())
+        words += [re.sub(r"(set|data|images)$", "", word) for word in words]
+        return min((spellings.index(word) for word in words if word in spellings), default=None)
+
+    ranks = {name: found for name in names if (found := rank(name)) is not None}
+    return sorted(ranks, key=lambda name: (ranks[name], len(name), name))

@@ -15,9 +15,8 @@ from ..._settings.learning import DataConfig
 from ..._text.names import some
 from ..cache import Block, Source, rows_per_block
 from ..source_facts import About
-from .folders import IMAGE, visible
+from .folders import IMAGE, TEST, TRAIN, named, visible
 from .refusals import refuse_by_suffix
-from .splits import TEST, TRAIN, named
 
 _UNREADABLE = (OSError, ValueError, SyntaxError, Image.DecompressionBombError)
 _MOST_BAD_SHARE = 0.05

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._array import Array
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
-from ..._text.names import column_keys, some, spellings
+from ..._text.names import column_keys, find_column, some, spellings
 from ..cache import Block
 from ..source_facts import FIRST_CODE, About, Column
 from ..spec import MAX_CLASSES, Spec
@@ -104,11 +104,8 @@ def _roles(path: Path, table: RawTable, config: DataConfig, given: Names) -> _Ro
         )
 
     def find(name: str) -> int | None:
-        wanted = {name} if re.fullmatch(r"-\d+", name) else spellings(name)  # -1 is not "1"
-        found = [at for at in named if keys[at] in wanted]
-        if not found and re.fullmatch(r"-?[1-9]\d*", name) and abs(int(name)) <= len(named):
-            return named[int(name) - 1 if int(name) > 0 else int(name)]
-        return found[0] if found else None
+        found = find_column([titles[at] for at in named], name)
+        return None if found is None else named[found]
 
     def required(setting: str, name: str | None) -> int | None:
         if name and find(name) is None:

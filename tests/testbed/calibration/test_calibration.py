@@ -8,8 +8,7 @@ from harness import ROOT
 from scipy.optimize import least_squares
 
 from mecfl.common._machines.processor import read_profile
-from mecfl.testbed._calibration.fit import unit_costs
-from mecfl.testbed._calibration.timing import measured_speed, probe_trials
+from mecfl.testbed._calibration.timing import measured_speed, probe_trials, unit_costs
 
 
 def test_the_fit_agrees_with_scipy():
