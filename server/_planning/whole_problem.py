@@ -71,6 +71,8 @@ def schedules(cell: Cell, known: Schedule, deadline_s: float | None = None) -> l
         if solution is None:
             return []
         roundings = np.floor(solution.schedule.offloaded + np.array([[0.05], [0.5], [0.95]]))
+        if deadline_s is not None:  # The edge's time often has no room to round all of them up.
+            roundings = np.vstack([roundings, _rounded_in_sum(solution.schedule.offloaded)])
         distinct = np.unique(np.clip(roundings, least, cell.max_offload), axis=0)
         solutions = [solve(offloaded, offloaded) for offloaded in distinct]
         return [solution.schedule for solution in solutions if solution]
@@ -81,6 +83,13 @@ def schedules(cell: Cell, known: Schedule, deadline_s: float | None = None) -> l
     if best and not found:
         found = rounded(solve(least, most, spare_samples=1))
     return found + rounded(solve(least, silent))
+
+
+def _rounded_in_sum(offloaded: Array) -> Array:
+    """Rounds up the largest fractions, as far as the sum allows."""
+    whole = np.floor(offloaded + 1e-6)
+    whole[np.argsort(whole - offloaded)[: max(int((offloaded - whole).sum()), 0)]] += 1
+    return whole
 
 
 def _with_best_senders(
