@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..common._array import Array
+from ..common._cost.profile import Profile
 from ..common._data.align import MismatchError, aligned, known_part
 from ..common._data.cache import prepared
 from ..common._data.checks.leaks import NEIGHBOURS, depends_on_neighbours
@@ -22,7 +23,7 @@ from ..common._data.readers.roles import Names
 from ..common._data.sources import find_sources
 from ..common._data.spec import Window
 from ..common._errors import InputError
-from ..common._protocol.messages import Assignment, Inquiry, Job
+from ..common._protocol.messages import Inquiry, Job
 from ..common._settings.learning import DataConfig
 from ..common._text.names import column_key, column_keys
 from ._declining import DeclinedError, Reason, declining
@@ -64,14 +65,12 @@ class SharedData:
         quotas = [quota for quota, devices in job.quotas for _ in range(devices)]
         self._shares = shares_of(self._rows, quotas, job.partition, job.spec.window, job.seed)
 
-    def of(self, assignment: Assignment) -> DeviceData:
+    def of(self, assumed: Profile) -> DeviceData:
         shares, job = self._shares, self._job
-        if assignment.index < len(shares):
-            share = shares[assignment.index]
+        if assumed.index < len(shares):
+            share = shares[assumed.index]
         else:
-            share = for_newcomer(
-                len(self._rows), shares, assignment.samples, job.seed, assignment.name
-            )
+            share = for_newcomer(len(self._rows), shares, assumed.samples, job.seed, assumed.name)
         if job.hold_out and job.hold_out.split == "time":  # a share is shuffled
             share = np.sort(share)
         rows, test = _split(self._rows.subset(share), job.hold_out, job.spec.window)
@@ -101,7 +100,7 @@ class OwnData:
             _log.warning("%s has no %d rows in a row that end in a label", mine, spec.window.span)
         self._data = DeviceData(rows, samples, samples_of(test, spec.window), stored, rows.rows)
 
-    def of(self, assignment: Assignment) -> DeviceData:
+    def of(self, assumed: Profile) -> DeviceData:
         return self._data
 
 
@@ -126,7 +125,7 @@ class PrivateData:
             with suppress(Exception):  # the times must not make anything fail
                 note_unused_times(as_stored(for_run), _name(source))
 
-    def of(self, assignment: Assignment) -> DeviceData:
+    def of(self, assumed: Profile) -> DeviceData:
         return self._data
 
 

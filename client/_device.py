@@ -10,13 +10,13 @@ import numpy as np
 from ..common._array import Array
 from ..common._cost.cell import Cell
 from ..common._cost.charge import Cost, charge
-from ..common._cost.profile import PROFILE_COLUMNS, Profile, Workload
-from ..common._cost.testing import as_test
+from ..common._cost.profile import PROFILE_COLUMNS, Profile
 from ..common._cost.work import Work, decide
+from ..common._cost.workload import Workload
 from ..common._protocol.messages import (
-    Assignment,
     BadMessageError,
     Instruction,
+    Past,
     Report,
     Scores,
 )
@@ -46,37 +46,38 @@ _log = logging.getLogger(__name__)
 class Device:
     """One device in one run. Whatever must last from one message to the next is in `Memory`."""
 
-    def __init__(self, inputs: DeviceInputs, assignment: Assignment) -> None:
+    def __init__(self, inputs: DeviceInputs, assumed: Profile) -> None:
         self._inputs = inputs
         self._job = inputs.job
         self._owner = owner = inputs.owner
-        self._assignment = assignment
-        data = inputs.data.of(assignment)
+        self._assumed = assumed
+        data = inputs.data.of(assumed)
         self.samples = len(data.samples)
         self._rows = len(data.rows) if inputs.job.spec.window else None
         self.is_ungrouped = bool(inputs.job.spec.group) and data.rows.groups is None
         self._tester = Tester(inputs, data.test)
         self._budget = Budget(inputs, self.samples) if inputs.privacy else None
         self._ledger = Ledger(inputs, data.rows.about, self._budget) if owner else None
-        self.offloader = Offloader(inputs.job, owner, assignment.name, data)
-        self._trainer = Trainer(inputs, assignment.name, data, self._budget)
+        self.offloader = Offloader(inputs.job, owner, assumed.name, data)
+        self._trainer = Trainer(inputs, assumed.name, data, self._budget)
         self._battery = battery(owner) if owner else None
         self._spending = BatteryRecord(owner, inputs.job.run_id) if owner else None
         self._processor: Given | Calibrated
         if owner and owner.profile:
-            self._processor = Calibrated(Machine(owner), inputs, data.samples)
+            self._processor = Calibrated(Machine(owner), assumed, inputs, data.samples)
         else:
-            hardware = assignment.hardware.model_copy(update=owner.hardware if owner else {})
+            hardware = assumed.model_copy(update=owner.hardware if owner else {})
             self._processor = Given(hardware.with_more_work(inputs.work_factor), inputs.job.pace)
         self._conditions: object = None
         self._decision: tuple[Cell, Work, Cost]  # under those conditions
 
-    def greet(self, memory: Memory) -> Profile:
-        """Start from the assignment, unless the device or the server remembers more."""
-        owner, assignment = self._owner, self._assignment
+    def greet(self, past: Past | None, memory: Memory) -> Profile:
+        """Start from what the server assumes, unless the device or the server remembers more."""
+        owner, assumed = self._owner, self._assumed
+        known = past.profile if past else None
         remembered = memory.profile if "Profile" in memory.record else None
-        earlier = [profile for profile in (remembered, assignment.known) if profile]
-        batteries_j = [one.battery_j for one in (assignment, remembered) if one]
+        earlier = [profile for profile in (remembered, known) if profile]
+        batteries_j = [one.battery_j for one in (assumed, *earlier)]
         spent_j = max((profile.spent_j for profile in earlier), default=0.0)
         if self._spending and (recorded := self._spending.read()):
             batteries_j.append(recorded.battery_j)
@@ -84,22 +85,23 @@ class Device:
         if owner and owner.battery_j is not None:
             batteries_j.append(max(owner.battery_j - spent_j, 0.0))
         max_offload, exposed = self.offloader.standing(memory)
-        profile = Profile(
-            hardware=self._processor.hardware(assignment.known, memory),
-            samples=self.samples,
-            max_offload=max_offload,
-            exposed=exposed,
-            rows=self._rows,
-            test_samples=self._tester.told_samples,
-            battery_j=min((joules for joules in batteries_j if joules is not None), default=None),
-            spent_j=spent_j,
-            privacy=self._budget and self._budget.count(earlier[0].privacy if earlier else None),
-        )
+        own = {
+            "samples": self.samples,
+            "max_offload": max_offload,
+            "exposed": exposed,
+            "rows": self._rows,
+            "test_samples": self._tester.told_samples,
+            "on_reserve": False,
+            "battery_j": min((j for j in batteries_j if j is not None), default=None),
+            "spent_j": spent_j,
+            "privacy": self._budget and self._budget.count(earlier[0].privacy if earlier else None),
+        }
+        profile = self._processor.hardware(known, memory).model_copy(update=own)
         memory.keep(profile)
         if self._ledger:
             self._ledger.open(memory)
-        if assignment.past:
-            self.offloader.repeat(assignment.past, memory)
+        if past:
+            self.offloader.repeat(past, memory)
         return self.profile(memory)
 
     def profile(self, memory: Memory) -> Profile:
@@ -167,7 +169,7 @@ class Device:
             raise BadMessageError("the server asks for scores that this device does not tell")
         weights, known = whole_model(self._inputs, given), PROFILE_COLUMNS.table([me])
         cell = workload.cell(np.array([""]), known, np.ones(1), np.zeros(1, dtype=int), 0)
-        cost = charge(*as_test(cell, known, workload))
+        cost = charge(*workload.as_test(cell, known))
         if cost.energy_j.item() > cell.budget_j.item() * (1 + 1e-9):
             raise DeclinedError(Reason.UNAFFORDABLE)
         memory.keep(me.after_spending(cost.energy_j.item()))
@@ -235,9 +237,9 @@ class Device:
                 edge_s_per_sample=instruction.edge_s_per_sample,
             )
             cell = replace(cell, budget_j=np.minimum(cell.budget_j, instruction.budget_j))
-            work = decide(cell, instruction.terms(), self._job.train.steps_follow_gamma)
+            work = decide(cell, instruction.as_terms(), self._job.train.steps_follow_gamma)
             work = replace(work, slowdown=instruction.slowdown)
-            self._decision = cell, work, charge(cell, instruction.terms(), work)
+            self._decision = cell, work, charge(cell, instruction.as_terms(), work)
             self._conditions = conditions
         return self._decision
 

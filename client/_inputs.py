@@ -40,7 +40,7 @@ class DeviceInputs:
     data: OwnData | PrivateData | SharedData
     privacy: PrivacyConfig | None  # if the server or the owner wants noise
     work_factor: float  # of its steps, over plain ones
-    devices: dict[str, Any] = field(default_factory=dict)  # built from these, by their assignment
+    devices: dict[str, Any] = field(default_factory=dict)  # built from these
 
 
 @lru_cache(maxsize=1)  # emulated devices in one process share it

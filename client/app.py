@@ -7,17 +7,18 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
+from ..common._cost.profile import Profile
 from ..common._errors import DownloadError, InputError
 from ..common._flower.messages import CLIENT_APP_FAILED
 from ..common._parts import PartError
 from ..common._protocol import messages
 from ..common._protocol.messages import (
-    Assignment,
     BadMessageError,
     Farewell,
     Inquiry,
     Instruction,
     Job,
+    Past,
 )
 from ..common._text.names import printable
 from ._data import described
@@ -93,9 +94,10 @@ def _describe(message: Message, context: Context) -> Message:
 def _greet(message: Message, context: Context) -> Message:
     """Take the run's settings, and answer with a profile."""
     _require_same_protocol(message)
-    state = ConfigRecord(
-        {key: messages.text(message.content, key) for key in ("Job", "Assignment")}
-    )
+    state = ConfigRecord({"Job": messages.text(message.content, "Job")})
+    state["Assumed"] = messages.text(message.content, "Profile")
+    has_past = messages.text_in(message.content, "Past") is not None
+    past = messages.unpack(Past, message.content) if has_past else None
     if owner := owner_settings(context):
         state["Owner"] = owner
         load_inputs.cache_clear()  # the owner's files may have changed since the last run
@@ -106,7 +108,7 @@ def _greet(message: Message, context: Context) -> Message:
     if messages.FROZEN in raw:
         keep_frozen(raw[messages.FROZEN])
     memory, earlier = Memory(state), context.state.config_records.get(_STATE)
-    if earlier and _is_same_run(earlier, message):
+    if earlier and past and _run_id(earlier) == _run_id(state):
         memory.carry_over(earlier)
     if messages.RESIDUAL in raw and not owner:
         memory.keep_residual(0, np.frombuffer(raw[messages.RESIDUAL], "<f4"))
@@ -114,7 +116,7 @@ def _greet(message: Message, context: Context) -> Message:
         device = _device(state)
     except NeedsFrozenError as error:
         return Message(Error(messages.NEEDS_FROZEN, str(error)), reply_to=message)
-    profile = device.greet(memory)
+    profile = device.greet(past, memory)
     context.state[_STATE] = state
     told = {messages.UNGROUPED: ""} if owner and device.is_ungrouped else {}
     if owner and (problem := device.offloader.problem(memory, afresh=True)):
@@ -177,17 +179,11 @@ def _run_id(state: ConfigRecord) -> str:
     return messages.parse(Job, str(state["Job"])).run_id
 
 
-def _is_same_run(earlier: ConfigRecord, greeting: Message) -> bool:
-    returns = messages.unpack(Assignment, greeting.content).known is not None
-    run_id = messages.unpack(Job, greeting.content).run_id
-    return returns and run_id == _run_id(earlier)
-
-
 def _device(state: ConfigRecord) -> Device:
     """It is built once for a run, if this process lasts that long."""
     inputs = load_inputs(str(state["Job"]), str(state.get("Owner", "")))
-    assignment = str(state["Assignment"])
-    if assignment not in inputs.devices:
+    assumed = str(state["Assumed"])
+    if assumed not in inputs.devices:
         match_frozen(inputs.learner.model, inputs.job.frozen)
-        inputs.devices[assignment] = Device(inputs, messages.parse(Assignment, assignment))
-    return inputs.devices[assignment]
+        inputs.devices[assumed] = Device(inputs, messages.parse(Profile, assumed))
+    return inputs.devices[assumed]

@@ -16,13 +16,12 @@ def divide(amount: Array | float, by: Array | float) -> Array:
         return np.where(np.equal(amount, 0), 0.0, np.divide(amount, by))
 
 
-class Columns:
-    """Attributes such as `hardware.cpu_hz`, as columns with their last names. None becomes NaN."""
+class Tabulator:
+    """Turns objects into a table, with a column for each of these attributes. None becomes NaN."""
 
-    def __init__(self, *paths: str) -> None:
-        self.paths = paths
-        self.row = attrgetter(*paths)
-        self._dtype = np.dtype([(path.rpartition(".")[2], float) for path in paths])
+    def __init__(self, *names: str) -> None:
+        self.row = attrgetter(*names)
+        self.dtype = np.dtype([(name, float) for name in names])
 
     def table(self, objects: Iterable[object]) -> Array:
-        return np.array(list(map(self.row, objects)), self._dtype)
+        return np.array(list(map(self.row, objects)), self.dtype)

@@ -1,6 +1,5 @@
 """Writes docs/reference/ from the code, so that it cannot drift: python scripts/reference.py"""
 
-import dataclasses
 import importlib
 import inspect
 import pkgutil
@@ -15,7 +14,7 @@ from mecfl.common._machines.link import LINKS, Link
 from mecfl.common._machines.processor import PROCESSORS, RateProfile
 from mecfl.common._settings.fields import flat
 from mecfl.common._settings.keys import CONF, GROUPS
-from mecfl.server._records.rows import DeviceRecord, RoundRecord
+from mecfl.server._records.rows import DEVICE_COLUMNS, DEVICES_EXPLAINED, ROUND_COLUMNS, RoundRecord
 from mecfl.testbed._help import COMMANDS
 
 FOLDER = Path(__file__).parent.parent / "docs" / "reference"
@@ -43,8 +42,9 @@ def table(heads: list[str], rows: list[list[str]]) -> str:
 
 
 def documented(thing: Any, head: str = "Name") -> Iterator[str]:
-    """Its docstring, with the section on attributes as a table."""
-    text, _, attributes = inspect.cleandoc(thing.__doc__ or "").partition("Attributes:\n")
+    """A text, or a thing's docstring, with the section on attributes as a table."""
+    whole = thing if isinstance(thing, str) else inspect.cleandoc(thing.__doc__ or "")
+    text, _, attributes = whole.partition("Attributes:\n")
     yield text.strip()
     if entries := re.findall(r"^    ([\w, ]+): (.*(?:\n {8}.*)*)", attributes, re.MULTILINE):
         rows = [[f"`{names}`", " ".join(meaning.split())] for names, meaning in entries]
@@ -116,14 +116,16 @@ def members(kind: type) -> Iterator[str]:
 
 def records() -> Iterator[str]:
     yield "# Columns"
-    files = {"rounds.csv": RoundRecord, "devices.csv": DeviceRecord, "receipts.csv": Receipt}
-    for file, kind in files.items():
-        text = list(documented(kind, "Columns"))
-        is_dataclass = dataclasses.is_dataclass(kind)
-        columns = [f.name for f in dataclasses.fields(kind)] if is_dataclass else kind.model_fields
+    files = {
+        "rounds.csv": (RoundRecord, ROUND_COLUMNS),
+        "devices.csv": (DEVICES_EXPLAINED, DEVICE_COLUMNS),
+        "receipts.csv": (Receipt, Receipt.model_fields),
+    }
+    for file, (explanation, columns) in files.items():
+        text = list(documented(explanation, "Columns"))
         named = set(re.findall(r"\w+", " ".join(re.findall(r"^\| `(.*?)`", text[1], re.MULTILINE))))
         if named != set(columns):
-            raise SystemExit(f"{kind.__name__}'s docstring is wrong about {named ^ set(columns)}")
+            raise SystemExit(f"the explanation of {file} is wrong about {named ^ set(columns)}")
         yield from (f"## {file}", *text)
 
 

@@ -2,21 +2,19 @@
 
 import secrets
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
-from functools import cache
+from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
 
 from flwr.serverapp import Grid
 
+from ..common._array import Array
 from ..common._data.described.spec_from_outline import Outline
 from ..common._data.logs.split import HoldOut
 from ..common._errors import DivergedError, InputError
-from ..common._learning.compression import Codec
-from ..common._learning.downloads import ChangeCodec
+from ..common._learning.evaluation import Evaluator
 from ..common._learning.model_card import ModelCard
-from ..common._learning.rule_messages import RuleMessages
 from ..common._learning.training import Learner
 from ..common._protocol.messages import RESIDUAL, RULE_STATE, Emulation, Job
 from ..common._settings.learning import ModelConfig
@@ -26,110 +24,98 @@ from ._data.inquiry import outline_from_devices
 from ._devices.emulated import EmulatedRoster
 from ._devices.networked import NetworkRoster, say_farewell
 from ._devices.roster import Roster
-from ._downlink import Downlink
+from ._devices.scores import MOST_LOSS
 from ._edge.intake import Intake
 from ._edge.side_channel import Endpoint, side_channel
+from ._edge.speed import EdgeSpeed
 from ._edge.training import Edge
 from ._inputs import Inputs
-from ._profiler import Profiler
+from ._loop import Loop, Scores
 from ._records.checkpoint import State
 from ._records.console import progress
 from ._records.run_folder import RunFolder
-from ._rule import RuleServer
 from ._setup import Setup
 from ._state import prefixed, under
 from ._stopping import stop_reason
 from ._strategy import OffloadStrategy
-from ._testing import Tester
+from ._traffic import Traffic
+
+_DIVERGED_AT = 1000  # times the first loss
+_FIRST_SAMPLES = 50_000  # are enough to find that
 
 
-@dataclass(frozen=True)
-class Server:
-    """What the loop of rounds works with."""
-
-    config: Config
-    strategy: OffloadStrategy
-    folder: RunFolder
-    model: GlobalModel
-    tester: Tester
-    state: Callable[[], State]  # all that a checkpoint holds; later rounds change none of it
-
-
-@contextmanager
-def assembled(grid: Grid, setup: Setup, path: Path, identity: Path | None) -> Iterator[Server]:
-    """A server whose devices have joined. They are real if it has a TLS `identity`."""
+def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) -> None:
+    """Run in a locked folder. The devices are real if the server has a TLS `identity`."""
     inputs = _inputs(grid, setup, path)
     inputs.announce()
-    config, learner = inputs.config, inputs.learner
+    setup, config, learner, spec = inputs.setup, inputs.config, inputs.learner, inputs.data.spec
     with (
         RunFolder(path, "server" if identity else "run", learner.model.save) as folder,
         _advising(learner),
         ExitStack() as stack,
     ):
-        codec = Codec(
-            config.compression, learner.model.packing.sizes, learner.model.packing.is_trainable
-        )
-        scheduler = inputs.setup.scheduler()
-        model = GlobalModel(setup.aggregation, learner.model.initial_weights, codec.trainable)
-        rule_messages = RuleMessages(
-            setup.rule, learner.model.packing.trainable, config.compression
-        )
-        rule = RuleServer(setup.rule, rule_messages)
-        bits, packing = config.compression.download_bits, learner.model.packing
-        downlink = Downlink(
-            ChangeCodec(bits, packing.sizes, packing.is_trainable) if bits else None
+        scheduler = setup.scheduler()
+        traffic = Traffic(learner.model.packing, config.compression, setup.rule)
+        model = GlobalModel(
+            setup.aggregation, learner.model.initial_weights, traffic.codec.trainable
         )
         saved = folder.saved or State({}, {}, inputs.fingerprint)
-        scheduler.restore(saved.members, saved.arrays)
-        model.restore(saved.arrays)
-        rule.restore(saved.arrays)
-        downlink.restore(saved.arrays)
+        for name, member in saved.members.items():
+            scheduler.members[name] = member
+        for part in (scheduler, traffic, model):
+            part.restore(saved.arrays)
         run = {"id": folder.run_id or secrets.token_hex(8)} | under("run", saved.arrays)
-        card = ModelCard(inputs.data.spec, inputs.data.about).encode()
         # Real devices count their battery by the id, so it must outlast a kill in round 1 too.
         about = inputs.about_the_test | ({"run_id": run["id"]} if identity else {})
+        card = ModelCard(spec, inputs.data.about).encode()
         folder.describe(config, card, learner.model.frozen_bytes(), about)
 
-        spec = inputs.data.spec
-        intake = Intake(spec.record, bool(config.offload.reuse), spec.label_fault)
+        intake = Intake(spec.record, scheduler.reuse, spec.label_fault)
         at = _endpoint(config, identity)
         port = stack.enter_context(side_channel(intake, at))
         edge_learner = learner.with_batch_size(config.edge_batch_size)
-        edge = stack.enter_context(closing(Edge(intake, edge_learner, setup.policy, config.seed)))
+        speed = EdgeSpeed(config.edge, config.pace, edge_learner, spec)
+        edge = Edge(intake, edge_learner, setup.policy, config.seed, speed)
+        stack.callback(edge.close)
+
         roster: Roster
-        frozen = learner.model.frozen_bytes
+        job = _job(inputs, run["id"], port, None if identity else _emulation(config, at))
         if identity:
-            job = _job(inputs, run["id"], port, emulation=None)
-            roster = NetworkRoster(inputs.setup, scheduler.members, job, intake, frozen)
+            roster = NetworkRoster(
+                setup, scheduler.members, job, intake, learner.model.frozen_bytes
+            )
         else:
-            job = _job(inputs, run["id"], port, _emulation(config, at))
             roster = EmulatedRoster(
-                inputs.setup, scheduler.members, job, intake, frozen, folder.offloads()
+                setup, scheduler.members, job, intake, learner.model.frozen_bytes, folder.offloads()
             )
             kinds = f"{RESIDUAL}/", f"{RULE_STATE}/"
             roster.arrays = {k: v for k, v in saved.arrays.items() if k.startswith(kinds)}
         stack.push(lambda failure, *_: _end_run(roster, grid, model, folder, failure))
-        profiler = Profiler(config, scheduler, edge_learner, inputs.data.spec)
-        strategy = OffloadStrategy(scheduler, roster, edge, profiler, model, codec, downlink, rule)
 
         def state() -> State:
-            arrays = model.arrays() | scheduler.arrays() | rule.arrays() | roster.arrays
-            arrays |= downlink.arrays()
+            arrays = model.arrays() | scheduler.arrays() | traffic.arrays() | roster.arrays
+            arrays |= prefixed("run", run)
             members = scheduler.members.snapshot()
             counted = {"train_samples": scheduler.members.total("samples"), "members": len(members)}
-            return State(
-                arrays | prefixed("run", run),
-                members,
-                inputs.fingerprint,
-                counted,
-                scheduler.workload,
-            )
+            return State(arrays, members, inputs.fingerprint, counted, scheduler.workload)
 
         if identity or not stop_reason(folder, config):  # real devices may yet lack the model
             roster.gather(grid)
+        strategy = OffloadStrategy(scheduler, roster, edge, model, traffic)
         show = stack.enter_context(progress(config.rounds))
-        tester = stack.enter_context(Tester(inputs, folder, show))
-        yield Server(config, strategy, folder, model, tester, state)
+        may_overlap = not (identity or config.pace)
+        Loop(config, strategy, folder, state, *_test(inputs), show, may_overlap).run(grid)
+
+
+def _test(inputs: Inputs) -> tuple[Callable[[Array], Scores] | None, float]:
+    """The server's test, unless the devices test, and the loss at which training has diverged."""
+    if inputs.config.tests_on_devices:
+        return None, MOST_LOSS
+    samples, learner = inputs.data.test, inputs.learner
+    some = samples.subset(slice(_FIRST_SAMPLES)) if len(samples) > _FIRST_SAMPLES else samples
+    evaluator = Evaluator(learner.model, inputs.config.train.batch_size)
+    first_loss = evaluator.evaluate(learner.model.initial_weights, some)["loss"]
+    return partial(evaluator.evaluate, data=samples), _DIVERGED_AT * max(first_loss, 1)
 
 
 def _inputs(grid: Grid, setup: Setup, path: Path) -> Inputs:
@@ -182,9 +168,7 @@ def _job(inputs: Inputs, run_id: str, port: int, emulation: Emulation | None) ->
         train=config.train.model_copy(update={"init_from": None}),
         local=config.local,
         compression=config.compression,
-        privacy=config.privacy.model_copy(
-            update={"rounds": config.privacy.rounds or config.rounds}
-        ),
+        privacy=config.privacy.model_copy(update={"rounds": config.noised_rounds}),
         privacy_work=config.cost.privacy_work,
         reports_loss=inputs.setup.selection.needs_loss,
         spec=inputs.data.spec,

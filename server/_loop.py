@@ -1,45 +1,106 @@
 """The loop of rounds. Flower's `Strategy.start` is not used, as it cannot stop early or resume."""
 
-from flwr.app import ConfigRecord
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from typing import Any
+
 from flwr.serverapp import Grid
 
-from ..common._errors import RunError
-from ..common._protocol.messages import as_bytes, as_record
-from ._assembly import Server
+from ..common._array import Array
+from ..common._errors import DivergedError, RunError
+from ..common._settings.schema import Config
+from ._records.checkpoint import State
 from ._records.console import why_idle
+from ._records.round_rows import rows_of
+from ._records.rows import RoundRecord, Row
 from ._records.run_folder import RunFolder
-from ._stopping import stop_reason
+from ._scheduling.device_tests import plan_with_test
+from ._stopping import may_end_untested, stop_reason, surely_goes_on
+from ._strategy import OffloadStrategy
+
+Scores = dict[str, Any]
+
+_IN_EACH_ROUND = ("loss", "accuracy", "r2", "mae")
 
 
-def run_rounds(grid: Grid, server: Server) -> None:
-    strategy, folder = server.strategy, server.folder
-    model = as_record(as_bytes(server.model.weights))
-    round_ = len(folder.rounds)  # a resumed run's folder has rounds already
-    while not (reason := stop_reason(folder, server.config)):
-        round_ += 1
+@dataclass
+class Loop:
+    config: Config
+    strategy: OffloadStrategy
+    folder: RunFolder
+    state: Callable[[], State]  # all that a checkpoint holds; later rounds change none of it
+    test: Callable[[Array], Scores] | None  # on the server; None if the devices test
+    most_loss: float  # beyond which training has diverged
+    show: Callable[[RoundRecord], None]
+    # In an emulation, the next round goes ahead during a test that cannot end the run.
+    may_overlap: bool
+    _testing: tuple[RoundRecord, list[Row], State, Future[Scores]] | None = None
+    _scores: Scores = field(default_factory=dict)  # the latest
 
-        # Select a cohort, and allocate the band to it.
-        strategy.spent_s = folder.totals.sums["time_s"]
-        messages = strategy.configure_train(round_, model, ConfigRecord(), grid)
+    def run(self, grid: Grid) -> None:
+        folder, round_ = self.folder, len(self.folder.rounds)  # a resumed run has rounds already
+        self._scores = folder.saved.scores if folder.saved else {}
+        with ThreadPoolExecutor(1, "test") as thread:
+            try:
+                while not (reason := stop_reason(folder, self.config)):
+                    round_ += 1
+                    self._round(grid, round_, thread)
+            finally:  # a round that is whole is kept, even if the next one has failed
+                self._save_tested()
+        _require_training(folder)
+        folder.stop_reason = reason
 
-        # Each device decides, trains and offloads, and compresses its update.
-        # Meanwhile the edge trains on the samples that it is sent.
-        replies = grid.send_and_receive(messages, timeout=strategy.timeout_s)
+    def _round(self, grid: Grid, round_: int, thread: ThreadPoolExecutor) -> None:
+        config, strategy = self.config, self.strategy
+        absent, started = strategy.gather(grid), time.perf_counter()
+        if self.test:
+            plan = strategy.scheduler.plan(round_, absent)
+        else:
+            most_s = config.stop.time_s
+            left_s = most_s and most_s - self.folder.totals.sums["time_s"]
+            is_planned = config.is_tested(round_)
+            plan = plan_with_test(strategy.scheduler, round_, absent, is_planned, left_s)
 
-        # Aggregate the updates, and account for the round's time and energy.
-        model, _ = strategy.aggregate_train(round_, replies)
+        settled, edge_weight = strategy.train(grid, plan)
+        record, rows = rows_of(settled)
+        is_due = config.is_tested(round_) or may_end_untested(record, self.folder, config)
+        scores: Scores = {}
+        if is_due and not self.test:
+            settled, scores = strategy.test(grid, settled)
+            record, rows = rows_of(settled)
+        record = replace(record, edge_weight=edge_weight, wall_s=time.perf_counter() - started)
 
-        # Test the new model, on the devices or on the server, and save the round.
-        told = None
-        if server.config.tests_on_devices and server.tester.is_due(strategy.record):
-            tested = as_record(as_bytes(server.model.averaged))
-            messages = strategy.configure_evaluate(round_, tested, ConfigRecord(), grid)
-            replies = grid.send_and_receive(messages, timeout=strategy.timeout_s)
-            strategy.aggregate_evaluate(round_, replies)
-            told = strategy.scores
-        server.tester.test_and_save(strategy.record, strategy.device_records, server.state(), told)
-    _require_training(folder)
-    folder.stop_reason = reason
+        state, weights = self.state(), strategy.model.averaged
+        self._save_tested()
+        if not (is_due and self.test):
+            self._save(record, rows, state, scores)
+        elif self.may_overlap and surely_goes_on(record, config):
+            self._testing = record, rows, state, thread.submit(self.test, weights)
+        else:
+            self._save(record, rows, state, self.test(weights))
+
+    def _save_tested(self) -> None:
+        if testing := self._testing:
+            self._testing = None
+            self._save(*testing[:3], testing[3].result())
+
+    def _save(self, record: RoundRecord, rows: list[Row], state: State, scores: Scores) -> None:
+        if scores:
+            _require_sound(scores, self.most_loss)
+            for name in _IN_EACH_ROUND:
+                setattr(record, name, scores.get(name))
+            self._scores = scores | {"tested_round": record.round}
+        state.scores.update(self._scores | state.scores)
+        self.folder.add(record, rows, state)
+        self.show(record)
+
+
+def _require_sound(scores: Scores, most_loss: float) -> None:
+    losses = [own["loss"] for own in scores.get("devices", {"": scores}).values()]
+    if not min(losses) < most_loss:
+        raise DivergedError
 
 
 def _require_training(folder: RunFolder) -> None:

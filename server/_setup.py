@@ -9,8 +9,7 @@ import numpy as np
 
 from ..common._cost.channel import Channel
 from ..common._cost.devices import device_rows, named_rows, quota
-from ..common._cost.machines import Machines
-from ..common._cost.profile import Workload
+from ..common._cost.workload import Workload
 from ..common._data.spec import Window
 from ..common._errors import InputError
 from ..common._learning.compression import encoded_bytes
@@ -27,6 +26,7 @@ from ..common._settings.learning import NO_PATH
 from ..common._settings.replaced import check_replaced
 from ..common._settings.resources import DeviceRow
 from ..common._settings.schema import Config
+from ._machines import Machines
 from ._scheduling.scheduler import Scheduler
 from .aggregation import Aggregation
 from .policies import Policy
@@ -91,10 +91,19 @@ class Setup:
         return cls(config, *parts, rows, channel, machines, has_real_devices=command == "server")
 
     def scheduler(self) -> Scheduler:
-        """On a network, the wall clock keeps `deadline.seconds`."""
-        deadline_s = None if self.has_real_devices else self.config.deadline.seconds
+        config = self.config
         return Scheduler(
-            self.config, self.workload, self.channel, self.selection, self.policy, deadline_s
+            self.policy,
+            self.workload,
+            self.channel,
+            self.selection,
+            seed=config.seed,
+            reuse=bool(config.offload.reuse),
+            slack=config.deadline.slack,
+            deadline_s=config.deadline.seconds,
+            has_wall_clock=self.has_real_devices,
+            steps_follow_gamma=config.train.steps_follow_gamma,
+            starts_trained=config.train.init_from is not None,
         )
 
     @property
@@ -111,7 +120,7 @@ class Setup:
             bits and encoded_bytes(quantizing(bits, is_first=is_first), *sizes)
             for is_first in (True, False)
         )
-        edge = self.machines.edge_hardware(config)
+        edge = self.machines.edge_profile(config)
         edge_cycles_per_byte = edge.cycles_per_byte if edge else cost.cycles_per_byte * cost.work
         workload = Workload(
             sample_bytes=cost.sample_bytes,
@@ -219,10 +228,8 @@ def _checked_private(config: Config, policy: Policy, selection: Selection, comma
             "a description has no noise",
             "Give it data.schema=FILE, train.init_from=RUN or data.path=FILE",
         )
-    rounds = config.privacy.rounds or config.rounds
-    return config.model_copy(
-        update={"privacy": config.privacy.model_copy(update={"rounds": rounds})}
-    )
+    privacy = config.privacy.model_copy(update={"rounds": config.noised_rounds})
+    return config.model_copy(update={"privacy": privacy})
 
 
 def _rows_of_owners(config: Config) -> list[DeviceRow]:

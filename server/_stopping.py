@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from ..common._cost.work import NOT_SELECTED
 from ..common._settings.schema import Config
-from ._records.rows import NOT_SELECTED, RoundRecord
+from ._records.rows import RoundRecord
 from ._records.run_folder import RunFolder
 
 HOLD_ROUNDS = 3  # an accuracy counts as reached once it has held for this many tests

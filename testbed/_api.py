@@ -49,7 +49,7 @@ class RunResult:
     @cached_property
     def devices(self) -> list[dict[str, Any]]:
         rounds = whole_rounds(self.folder, self.summary)
-        return list(map(asdict, whole_devices(self.folder, rounds)))
+        return whole_devices(self.folder, rounds)
 
     def model(self) -> "nn.Module":
         """The trained module, in evaluation mode. It takes samples as model.json scales them."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...common._cost.profile import Hardware
+from ...common._cost.profile import Profile
 from ...common._cost.speed import NOISE_S, Speed
 from ...common._settings.fields import LINK_RANGE, PSI_RANGE, TAU_RANGE
 
@@ -41,12 +41,12 @@ class Upload:
         return self.seconds > max(self.planned_s * _KEPT_UP, self.planned_s + _HANDSHAKE_S)
 
 
-def with_speed(hardware: Hardware, speed: Speed) -> Hardware:
+def with_speed(hardware: Profile, speed: Speed) -> Profile:
     cycles_per_byte = float(np.clip(speed.s_per_byte * hardware.cpu_hz, *TAU_RANGE))
     return hardware.model_copy(update={"cycles_per_byte": cycles_per_byte})
 
 
-def with_capacitance(hardware: Hardware, metered: Metered) -> Hardware:
+def with_capacitance(hardware: Profile, metered: Metered) -> Profile:
     """The modelled work says whether a round counts, since the measured would pick outliers."""
     cycles = hardware.cycles_per_byte * metered.work_bytes
     work_s = cycles / metered.charged_hz
@@ -59,7 +59,7 @@ def with_capacitance(hardware: Hardware, metered: Metered) -> Hardware:
     return hardware.model_copy(update={"capacitance": float(np.clip(psi, *PSI_RANGE))})
 
 
-def with_link(hardware: Hardware, upload: Upload, last_was_slow: bool) -> Hardware:
+def with_link(hardware: Profile, upload: Upload, last_was_slow: bool) -> Profile:
     """A throttled upload shows a slow link but not a fast one, so keeping up earns more."""
     if upload.sent_bytes < _LEAST_SENT_BYTES:
         return hardware

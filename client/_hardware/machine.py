@@ -2,7 +2,8 @@
 
 import logging
 
-from ...common._cost.profile import Hardware, Workload
+from ...common._cost.profile import Profile, constants_of
+from ...common._cost.workload import Workload
 from ...common._errors import InputError
 from ...common._machines.processor import read_profile
 from ...common._settings.fields import StepWork
@@ -33,14 +34,20 @@ class Machine:
             except NoMeterError as error:
                 _log.warning("energy is not measured (%s): %s", name, error)
 
-    def hardware(self, work: StepWork | None, workload: Workload) -> Hardware:
+    def hardware(self, assumed: Profile, work: StepWork | None, workload: Workload) -> Profile:
         """Its lowest clock is the one that it can really set."""
         known = self.calibration
         send_w = workload.link.send_w if workload.link else known.tx_power_w
         sizes = workload.batch_size, workload.sample_bytes
-        hardware = Hardware.of(known, work, *sizes, self._budget_j, send_w)
         min_hz = known.cpu_hz * (self.cpufreq.lowest if self.cpufreq else 1)
-        return hardware.model_copy(update={"min_hz": min_hz, "calibrated": True})
+        return Profile(
+            name=assumed.name,
+            index=assumed.index,
+            budget_j=self._budget_j,
+            tx_power_w=send_w,
+            calibrated=True,
+            **constants_of(known, work, *sizes) | {"min_hz": min_hz},
+        )
 
     def above_idle_j(self, reading: Reading) -> float | None:
         """Work is never free, so a reading that shows none has missed it."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from ...common._cost import equations
 from ...common._cost.cell import Cell
 from ...common._cost.charge import Cost
-from ...common._cost.profile import Hardware, Profile
+from ...common._cost.profile import Profile
 from ...common._cost.speed import Speed, Timing
 from ...common._cost.work import Work
 from ...common._data.dataset import Samples
@@ -39,11 +39,11 @@ class Turn:
 class Given:
     """Its constants are the server's or its owner's. It keeps to their times only if paced."""
 
-    def __init__(self, hardware: Hardware, is_paced: bool) -> None:
+    def __init__(self, hardware: Profile, is_paced: bool) -> None:
         self._hardware = hardware
         self.is_paced = is_paced
 
-    def hardware(self, known: Profile | None, memory: Memory) -> Hardware:
+    def hardware(self, known: Profile | None, memory: Memory) -> Profile:
         return self._hardware
 
     @contextmanager
@@ -59,30 +59,33 @@ class Calibrated:
 
     is_paced = True
 
-    def __init__(self, machine: Machine, inputs: DeviceInputs, data: Samples) -> None:
+    def __init__(
+        self, machine: Machine, assumed: Profile, inputs: DeviceInputs, data: Samples
+    ) -> None:
         self._machine = machine
+        self._assumed = assumed
         self._inputs = inputs
         self._data = data
 
-    def hardware(self, known: Profile | None, memory: Memory) -> Hardware:
+    def hardware(self, known: Profile | None, memory: Memory) -> Profile:
         """From its profile. After a restart, the server gives back what the device had learnt."""
         if "Speed" in memory.record:
-            return memory.profile.hardware
+            return memory.profile
         calibration, learner = self._machine.calibration, self._inputs.learner
         workload = self._inputs.job.workload
         work = step_work(learner) if calibration.needs_step_work else None
-        hardware = self._machine.hardware(work, workload)
+        hardware = self._machine.hardware(self._assumed, work, workload)
         if self._inputs.privacy:
             return hardware.with_more_work(self._inputs.work_factor)
         if not calibration.suits(learner.model.packing.layout) and len(self._data):
             s_per_byte = learner.seconds_per_sample(self._data, 0.5) / workload.sample_bytes
             hardware = with_speed(hardware, Speed.calibrated(s_per_byte))
         speed = Speed.calibrated(hardware.cycles_per_byte / hardware.cpu_hz)
-        if known and known.hardware.calibrated and known.hardware.cpu_hz == hardware.cpu_hz:
+        if known and known.calibrated and known.cpu_hz == hardware.cpu_hz:
             learnt = {"cycles_per_byte", "link_bps"}
             if self._machine.meter:  # without one, nothing could correct a wrong value
                 learnt.add("capacitance")
-            hardware = hardware.model_copy(update=known.hardware.model_dump(include=learnt))
+            hardware = hardware.model_copy(update=known.model_dump(include=learnt))
             s_per_byte = hardware.cycles_per_byte / hardware.cpu_hz
             speed = speed.model_copy(update={"s_per_byte": s_per_byte})
         memory.record["Speed"] = speed.model_dump_json()
@@ -102,7 +105,7 @@ class Calibrated:
         turn.measured_j, turn.measured_s = machine.above_idle_j(reading), reading.seconds
         memory.drain(max((turn.measured_j or 0) - cost.energy_j.item(), 0))
 
-        hardware = memory.profile.hardware
+        hardware = memory.profile
         if throttle.batches:
             samples = turn.work.trained(turn.cell).item()
             work_bytes = samples * workload.passes * workload.sample_bytes
@@ -115,9 +118,9 @@ class Calibrated:
                 hz = equations.charged_hz(turn.cell, gamma).item()
                 seen = Metered(work_bytes, hz, train_j, reading.seconds)
                 hardware = with_capacitance(hardware, seen)
-        memory.change(hardware=self._with_link(hardware, turn, memory))
+        memory.keep(self._with_link(hardware, turn, memory))
 
-    def _with_link(self, hardware: Hardware, turn: Turn, memory: Memory) -> Hardware:
+    def _with_link(self, hardware: Profile, turn: Turn, memory: Memory) -> Profile:
         """An upload ends by its timeout, so one that seems to outlast it has timed a pause."""
         sent = equations.sent(turn.cell, turn.work.offloaded).item()
         seconds, instruction = turn.offload_s, turn.instruction

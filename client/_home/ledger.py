@@ -61,8 +61,8 @@ class Ledger:
         profile = memory.profile
         standing = {
             "exposure": profile.exposed / max(profile.exposable, 1),
-            "epsilon": profile.epsilon,
-            "privacy_delta": profile.privacy_delta,
+            "epsilon": profile.privacy and profile.privacy.epsilon,
+            "privacy_delta": profile.privacy and profile.privacy.delta,
             "total_epsilon": self._budget and self._budget.total_epsilon(),
         }
         receipt = receipt.model_copy(update=standing)

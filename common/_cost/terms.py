@@ -15,9 +15,16 @@ from . import processor
 from .cell import Cell
 
 PerDevice = Any  # a policy gives a number or an array, and the server makes an array of either
-DEVICE_TERMS = (
-    "offload_share", "upload_share", "delta", "gamma", "others_load_s", "deadline_s", "least_delta",
-)  # fmt: skip
+# The fields of `Terms` that each device is sent, with their ranges.
+DEVICE_TERMS = {
+    "offload_share": (0, 1),
+    "upload_share": (0, 1),
+    "delta": (0, 1),
+    "gamma": (math.ulp(0), 1),
+    "others_load_s": (-1e60, 1e60),
+    "deadline_s": (math.ulp(0), 1e60),
+    "least_delta": (0, 1),
+}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,9 @@ from .terms import Terms, answer, can_upload, why_no_energy
 # Kinds of status. docs/failures.md explains each.
 COUNTED = ("ok", "offload_failed")  # the device's model goes into the average
 WAITED_FOR = ("late", "dropped")  # the round lasts until its deadline
+SILENT = ("late", "lost", "failed")  # the device must answer a greeting before its next round
+UNHEARD = (*SILENT, "dropped", "invalid")  # it may have worked, but nobody knows how much
+NOT_SELECTED = "not_selected"
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,11 @@ class Work:
     gamma: Array  # NaN if it is not known to have trained and uploaded
     delivered: Array | bool = True  # whether the edge got the offloaded samples
     slowdown: Array | float = 1.0  # a factor on its training time
+    # What only a device's reply can tell. They bear on no cost.
+    loss: Array | float = np.nan
+    measured_j: Array | float = np.nan
+    measured_s: Array | float = np.nan
+    note: Array | None = None  # what went wrong, or None
 
     @cached_property
     def has_worked(self) -> Array:

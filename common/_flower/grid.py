@@ -1,16 +1,13 @@
-"""The base of mecfl's own Grids, and the context in which they run the ServerApp."""
+"""The base of mecfl's own Grids."""
 
 import time
 from collections.abc import Iterable
-from pathlib import Path
 
-from flwr.app import Context, Message, RecordDict
+from flwr.app import Message, RecordDict
 from flwr.common.constant import SUPERLINK_NODE_ID
 from flwr.serverapp import Grid
 from flwr.supercore.run import Run
 from flwr.supercore.task_identity import TaskIdentity
-
-from .._settings.schema import Config
 
 _POLL_S = 0.005
 
@@ -57,15 +54,3 @@ class OwnGrid(Grid):
 
     def withdraw(self, message_ids: Iterable[str]) -> None:
         """Forget messages whose replies are no longer wanted."""
-
-
-def server_context(
-    grid: Grid, config: Config, folder: Path, identity: Path | None = None
-) -> Context:
-    return Context(
-        run_id=grid.run.run_id,
-        node_id=SUPERLINK_NODE_ID,
-        node_config={"identity": str(identity)} if identity else {},
-        state=RecordDict(),
-        run_config={"config": config.model_dump_json(), "folder": str(folder)},
-    )

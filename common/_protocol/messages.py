@@ -1,7 +1,7 @@
 """What travels in Flower messages: checked JSON and raw weights, never samples.
 
 query.describe   Inquiry             ->  Description    first, if the server has no data; or nothing
-query            Job, Assignment     ->  Profile        once, when a node appears; again with the
+query            Job, Profile, Past  ->  Profile        once, when a node appears; again with the
                                                         frozen weights, if the device lacks them
 train            Instruction, model  ->  Report, model  in each round
 evaluate         model               ->  Scores         after a round, with evaluate.on=devices
@@ -16,8 +16,9 @@ from flwr import app as flower
 from pydantic import Field, ValidationError, model_validator
 
 from .._array import Array
-from .._cost.profile import Hardware, Profile, Workload
+from .._cost.profile import Profile
 from .._cost.terms import DEVICE_TERMS, Terms
+from .._cost.workload import Workload
 from .._data.logs.split import HoldOut
 from .._data.spec import MAX_CLASSES, Spec, Window
 from .._settings.fields import (
@@ -25,11 +26,9 @@ from .._settings.fields import (
     MAX_MODEL_BYTES,
     MAX_SAMPLES,
     Amount,
-    BatteryJ,
     BudgetJ,
     ByteCount,
     Checked,
-    Name,
     Port,
     PublicData,
     Round,
@@ -151,28 +150,13 @@ class Job(Checked):
 
 
 class Past(Checked):
-    """What a device offloaded before its run was resumed. It sends again what the edge held."""
+    """What the server knows of a device that has been in the run, in case it has restarted."""
 
-    offloads: list[tuple[Round, SampleCount]]  # (round, offloaded)
-    held: SampleCount
-    ticket: _Ticket | None
-
-
-class Assignment(Checked):
-    """A device's row in the cell. It uses the row's values unless it has its own.
-
-    One that returns is also told what the server knows of it, in case it has restarted.
-    """
-
-    name: Name
-    index: Annotated[
-        int, Field(ge=0, le=10 * MAX_DEVICES)
-    ]  # of its row; past the end for a newcomer
-    samples: SampleCount
-    hardware: Hardware
-    battery_j: BatteryJ | None  # what is left
-    known: Profile | None  # None unless it has been in this run before
-    past: Past | None  # for an emulated device of a resumed run
+    profile: Profile
+    # For an emulated device of a resumed run, which sends again what the edge held.
+    offloads: list[tuple[Round, SampleCount]] = Field(default_factory=list)  # (round, offloaded)
+    held: SampleCount = 0
+    ticket: _Ticket | None = None
 
 
 class Instruction(Checked):
@@ -195,18 +179,21 @@ class Instruction(Checked):
     timeout_s: Amount | None
     window_s: Amount  # when all offloads should have ended, which frees the band for uploads
     edge_s_per_sample: Amount
-    offload_share: Share
-    upload_share: Share
-    delta: Share
-    gamma: Annotated[float, Field(gt=0, le=1)] | None
-    others_load_s: Annotated[float, Field(ge=-1e60, le=1e60)] | None
-    deadline_s: Amount | None
-    least_delta: Share
+    terms: dict[str, Annotated[float, Field(ge=-1e60, le=1e60)]]  # its part of `Terms`
 
-    def terms(self) -> Terms:
-        arrays: dict[str, Any] = {
-            key: np.array([getattr(self, key)], float) for key in DEVICE_TERMS
-        }
+    @model_validator(mode="after")
+    def _terms_are_in_range(self) -> Self:
+        if not {"offload_share", "upload_share"} <= self.terms.keys() <= DEVICE_TERMS.keys():
+            raise ValueError("it has other terms than this device knows")
+        for name, value in self.terms.items():
+            if not DEVICE_TERMS[name][0] <= value <= DEVICE_TERMS[name][1]:
+                raise ValueError(f"its {name} is out of range")
+        return self
+
+    def as_terms(self) -> Terms:
+        """For a cell with this device alone in it."""
+        given = Terms(**self.terms)  # type: ignore[arg-type]
+        arrays: dict[str, Any] = {name: np.array([getattr(given, name)]) for name in DEVICE_TERMS}
         return Terms(**arrays)
 
 

@@ -132,5 +132,10 @@ class Config(Section):
     def edge_batch_size(self) -> int:
         return self.edge.batch_size or self.train.batch_size
 
+    @property
+    def noised_rounds(self) -> int:
+        """Those that a private device chooses its noise for."""
+        return self.privacy.rounds or self.rounds
+
     def is_tested(self, round_: int) -> bool:
         return round_ % self.evaluate.every == 0 or round_ == self.rounds

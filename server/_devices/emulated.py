@@ -11,11 +11,11 @@ from ...common._errors import DivergedError, RunError
 from ...common._parts import PartError
 from ...common._protocol.messages import Job, Past
 from .._edge.intake import Intake
-from .._records.member import Members
-from .._scheduling.allocation import Allocation
+from .._scheduling.members import Members
+from .._scheduling.round import Plan
 from .._setup import Setup
 from .._state import as_array
-from .replies import Update
+from .._traffic import LocalModel
 from .roster import Presence, Roster
 
 _REGISTER_S = 30  # a simulation's nodes all register when it starts
@@ -32,7 +32,7 @@ class EmulatedRoster(Roster):
         past: dict[str, list[tuple[int, int]]],
     ) -> None:
         super().__init__(setup, members, job, intake, frozen)
-        self._past = past
+        self._offloads = past
         self._tickets = intake.open({name: one.held for name, one in members.items() if one.held})
         self._quiet = True
         self._forgotten = {name: one.last_change for name, one in members.items()}
@@ -49,7 +49,7 @@ class EmulatedRoster(Roster):
     def begin_round(self, grid: Grid) -> set[str]:
         return set()
 
-    def timeouts_s(self, allocation: Allocation) -> tuple[None, None]:
+    def timeouts_s(self, plan: Plan) -> tuple[None, None]:
         """Only modelled time is held to the deadline, so that a seed gives one result."""
         return None, None
 
@@ -68,9 +68,9 @@ class EmulatedRoster(Roster):
         last = self.members[name].last_change
         return None if last and last == self._forgotten.get(name) else last
 
-    def _keep(self, name: str, update: Update, kind: str) -> None:
-        if kind in update.raw:
-            self.arrays[f"{kind}/{self.members[name].index}"] = as_array(update.raw[kind])
+    def _keep(self, name: str, model: LocalModel, kind: str) -> None:
+        if kind in model.raw:
+            self.arrays[f"{kind}/{self.members[name].profile.index}"] = as_array(model.raw[kind])
 
     def _online(self, grid: Grid) -> dict[str, Presence]:
         """Nodes have no names here. Once all have registered, they take the rows' in order."""
@@ -79,19 +79,18 @@ class EmulatedRoster(Roster):
             return {}
         return {name: (node, "") for name, node in zip(self._row_index, nodes, strict=False)}
 
-    def _admit(self, profile: Profile) -> Profile:
+    def admitted(self, profile: Profile) -> Profile:
         return profile
 
-    def _resume(self, name: str) -> Past | None:
+    def _past(self, name: str) -> Past:
         """The edge's samples are never saved. To go on exactly, it is sent them again for free."""
-        if name not in self.members:
-            return None
+        member, offloads = self.members[name], self._offloads.get(name, [])
         ticket = self._tickets[name].secret if name in self._tickets else None
-        return Past(offloads=self._past.get(name, []), held=self.members[name].held, ticket=ticket)
+        return Past(profile=member.profile, offloads=offloads, held=member.held, ticket=ticket)
 
     def _on_refusal(self, name: str, reason: str) -> None:
         raise RunError(f"{name} cannot start: {reason}")
 
-    def _on_fault(self, name: str, round_: int, status: str, note: str) -> None:
+    def _note_fault(self, name: str, round_: int, status: str, note: str) -> None:
         if status in ("failed", "lost"):
             raise PartError(f"{name} failed: {note}")

@@ -12,8 +12,8 @@ from ...common._cost.profile import Profile
 from ...common._errors import DivergedError, InputError, RunError
 from ...common._protocol import messages
 from ...common._text.names import printable
-from .._scheduling.allocation import Allocation
-from .replies import Update
+from .._scheduling.round import Plan
+from .._traffic import LocalModel
 from .roster import Presence, Roster
 
 _RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
@@ -56,14 +56,12 @@ class NetworkRoster(Roster):
                 self.members.change(name, held=self._intake.stored(name))
         return self.absent()
 
-    def timeouts_s(self, allocation: Allocation) -> tuple[float, float]:
+    def timeouts_s(self, plan: Plan) -> tuple[float, float]:
         """Offloads must end earlier than replies, which leaves the edge time to train on them."""
         deadline = self._config.deadline
-        timeout_s = deadline.seconds or allocation.deadline_s + deadline.grace_s
-        promised_s = float(np.nan_to_num(allocation.terms.deadline_s).max(initial=0))
-        edge_s = min(
-            max(allocation.expected.edge_train_s, promised_s, timeout_s / 5), timeout_s / 2
-        )
+        timeout_s = deadline.seconds or plan.deadline_s + deadline.grace_s
+        promised_s = float(np.nan_to_num(plan.terms.deadline_s).max(initial=0))
+        edge_s = min(max(plan.expected.edge_train_s, promised_s, timeout_s / 5), timeout_s / 2)
         return timeout_s, timeout_s - edge_s
 
     def on_divergence(self, names: Collection[str], others_are_sound: bool) -> None:
@@ -73,9 +71,9 @@ class NetworkRoster(Roster):
         if is_confirmed and not others_are_sound:
             raise DivergedError
 
-    def accept(self, name: str, round_: int, update: Update) -> None:
+    def accept(self, name: str, round_: int, model: LocalModel) -> None:
         self._diverged = frozenset()
-        super().accept(name, round_, update)
+        super().accept(name, round_, model)
 
     def farewell(self, grid: Grid, weights: Array | None) -> list[str]:
         if weights is None:
@@ -121,22 +119,22 @@ class NetworkRoster(Roster):
     def _online(self, grid: Grid) -> dict[str, Presence]:
         return {node.name: (node.node_id, node.last_activated_at) for node in grid.get_nodes()}
 
-    def _admit(self, profile: Profile) -> Profile:
+    def admitted(self, profile: Profile) -> Profile:
         """A device may claim any number of samples, so its part of the edge's memory is capped."""
         room = self._config.edge.memory_bytes / max(len(self._rows), len(self._nodes))
         most = min(profile.max_offload, int(room / self.job.spec.record.itemsize))
         return profile.model_copy(update={"max_offload": most})
 
-    def _resume(self, name: str) -> None:
+    def _past(self, name: str) -> messages.Past:
         """It keeps its own record on disk, and may have restarted with other data."""
         self._intake.forget(name)
-        if name in self.members:
-            self.members.change(name, last_change=0)
+        self.members.change(name, last_change=0)
+        return messages.Past(profile=self.members[name].profile)
 
     def _on_refusal(self, name: str, reason: str) -> None:
         _log.warning("%s cannot join: %s", name, printable(reason))
 
-    def _on_fault(self, name: str, round_: int, status: str, note: str) -> None:
+    def _note_fault(self, name: str, round_: int, status: str, note: str) -> None:
         _log.warning("round %d: %s is %s: %s", round_, name, status, note)
 
 

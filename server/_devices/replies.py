@@ -1,85 +1,52 @@
 """Checks a device's reply and upload, neither of which is trusted, and says what it did."""
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+from flwr.app import Message, RecordDict
 
-from flwr.app import Message
-
-from ...common._array import Array
 from ...common._cost.profile import Profile
 from ...common._flower.messages import NODE_UNAVAILABLE
-from ...common._learning.compression import Codec, is_sound
-from ...common._learning.rule_messages import Message as RuleMessage
 from ...common._protocol import messages
-from ...common._protocol.messages import FOR_RULE, WEIGHTS, BadMessageError, Report
+from ...common._protocol.messages import BadMessageError, Report
 from ...common._text.names import printable
 from .._edge.intake import Ticket
 
-_NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
 _GONE = (NODE_UNAVAILABLE, messages.NOT_WELCOMED)
 
 
-@dataclass(frozen=True)
-class Decoder:
-    """What it takes to read a round's updates."""
+class UnheardError(Exception):
+    """A device has given no reply that can be used. The message is its note."""
 
-    codec: Codec
-    start: Array  # the global model
-    rule_reply: RuleMessage
-
-
-@dataclass(frozen=True)
-class Update:
-    """What the server takes from one device's reply."""
-
-    status: str
-    profile: Profile
-    note: str | None = None
-    offloaded: int = 0
-    delivered: bool = False  # whether the edge got the offloaded samples
-    diverged: bool = False
-    # The rest is there only if the reply was usable.
-    report: Report | None = None
-    weights: Array | None = None
-    rule_reply: dict[str, Any] = field(default_factory=dict)
-    raw: dict[str, bytes] = field(default_factory=dict)
+    def __init__(self, status: str, note: str) -> None:
+        super().__init__(printable(note))
+        self.status = status
 
 
-def read_reply(
-    reply: Message | None,
-    round_: int,
-    ticket: Ticket,
-    profile: Profile,
-    decoder: Decoder | None,
-    step_samples: int | None = None,
-) -> Update:
-    """`profile` is the device's from before the round. With no `decoder`, no update is due."""
+def content_of(reply: Message | None) -> RecordDict:
     if reply is None:
-        return _unheard("late", "no reply by the deadline", ticket, profile)
+        raise UnheardError("late", "no reply by the deadline")
     if reply.has_error():
         status = "lost" if reply.error.code in _GONE else "failed"
-        return _unheard(status, reply.error.reason or "", ticket, profile)
-    raw, weights, rule_reply = messages.raw_in(reply.content), None, {}
-    try:
-        report = messages.unpack(Report, reply.content)
-        _check(report, round_, ticket, profile, step_samples)
-        if decoder and report.status == "ok":
-            weights = decoder.codec.decode(raw.get(WEIGHTS, b""), decoder.start)
-            rule_reply = decoder.rule_reply.decode(raw.get(FOR_RULE, b""))
-            if not (is_sound(weights) and decoder.rule_reply.is_sound(raw.get(FOR_RULE, b""))):
-                return replace(_unheard("invalid", _NOT_FINITE, ticket, profile), diverged=True)
-    except (BadMessageError, ValueError) as error:
-        return _unheard("invalid", str(error), ticket, profile)
+        raise UnheardError(status, reply.error.reason or "")
+    return reply.content
 
-    status, note = str(report.status), None
+
+def read_report(
+    content: RecordDict, round_: int, ticket: Ticket, before: Profile, step_samples: int | None
+) -> Report:
+    try:
+        report = messages.unpack(Report, content)
+        _check(report, round_, ticket, before, step_samples)
+    except BadMessageError as error:
+        raise UnheardError("invalid", str(error)) from None
+    return report
+
+
+def status_of(report: Report, ticket: Ticket) -> tuple[str, str | None]:
+    """The status, and a note if something went wrong."""
     if report.offloaded and not ticket.delivered:
-        status, note = "offload_failed", "its samples did not arrive"
-    elif report.uplink_problem and status == "ok":
-        status, note = "offload_failed", printable(f"it sent nothing, as {report.uplink_problem}")
-    return Update(
-        status, report.profile or profile, note, report.offloaded, ticket.delivered,
-        report=report, weights=weights, rule_reply=rule_reply, raw=raw,
-    )  # fmt: skip
+        return "offload_failed", "its samples did not arrive"
+    if report.uplink_problem and report.status == "ok":
+        return "offload_failed", printable(f"it sent nothing, as {report.uplink_problem}")
+    return report.status, None
 
 
 def _check(
@@ -100,6 +67,7 @@ def _check(
         "it skips more samples than it kept": report.skipped > kept,
         "its number of samples has changed": (after.samples, after.rows)
         != (before.samples, before.rows),
+        "it speaks under another name": (after.name, after.index) != (before.name, before.index),
         "its exposure is too low": after.exposed < max(before.exposed, report.offloaded),
     }
     for problem, applies in problems.items():
@@ -107,11 +75,10 @@ def _check(
             raise BadMessageError(problem)
 
 
-def _unheard(status: str, note: str, ticket: Ticket, profile: Profile) -> Update:
-    """Without a usable reply, the upload's header still tells what has left the device."""
-    offloaded = 0
-    if header := ticket.header:
-        exposed = min(max(profile.exposed, header.exposed, header.offloaded), profile.exposable)
-        profile = profile.model_copy(update={"exposed": exposed})
-        offloaded = header.offloaded if ticket.delivered else 0
-    return Update(status, profile, printable(note), offloaded, ticket.delivered)
+def after_upload(ticket: Ticket, profile: Profile) -> tuple[Profile, int]:
+    """With no usable reply, the upload's header still tells what has left, and what has arrived."""
+    if not (header := ticket.header):
+        return profile, 0
+    exposed = min(max(profile.exposed, header.exposed, header.offloaded), profile.exposable)
+    arrived = header.offloaded if ticket.delivered else 0
+    return profile.model_copy(update={"exposed": exposed}), arrived

@@ -6,27 +6,27 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 from flwr.app import Message
 from flwr.serverapp import Grid
 
 from ...common._array import Array
-from ...common._cost.devices import draw_row, quota
+from ...common._cost.devices import draw_row
 from ...common._cost.profile import Profile
+from ...common._cost.work import SILENT
 from ...common._flower.messages import NODE_UNAVAILABLE
 from ...common._protocol import messages
 from ...common._protocol.join import SIDE_CHANNEL_ADVICE
-from ...common._protocol.messages import NEEDS_FROZEN, Assignment, BadMessageError, Job, Past
+from ...common._protocol.messages import NEEDS_FROZEN, BadMessageError, Job, Past, Report
 from ...common._settings.resources import DeviceRow
 from ...common._text.names import printable
 from .._edge.intake import Intake
 from .._records.console import say
-from .._records.member import Member, Members
-from .._records.rows import SILENT
-from .._scheduling.allocation import Allocation
+from .._scheduling.faults import Faults
+from .._scheduling.members import Members
+from .._scheduling.round import Plan
 from .._setup import Setup
-from .replies import Update
+from .._traffic import LocalModel
 
 _POLL_S = 0.05
 _RESTED_S = 5  # between questions to a device whose battery is on reserve
@@ -64,7 +64,8 @@ class Roster(ABC):
     ) -> None:
         self.members = members
         self.arrays: dict[str, Array] = {}  # for the checkpoint; see `kept`
-        self._config = setup.config
+        self._config = config = setup.config
+        self.faults = Faults(config.seed, config.dropout, config.straggle)
         self._rows = rows = setup.rows
         self._machines = setup.machines
         self._row_index = {row.name: index for index, row in enumerate(rows)}
@@ -84,7 +85,7 @@ class Roster(ABC):
         """Wait until enough devices are ready, and name the members that are not."""
 
     @abstractmethod
-    def timeouts_s(self, allocation: Allocation) -> tuple[float | None, float | None]:
+    def timeouts_s(self, plan: Plan) -> tuple[float | None, float | None]:
         """How long to wait for the replies, and how long for the offloads."""
 
     @abstractmethod
@@ -107,19 +108,19 @@ class Roster(ABC):
         """The nodes that are connected, by the name of their device."""
 
     @abstractmethod
-    def _admit(self, profile: Profile) -> Profile:
+    def admitted(self, profile: Profile) -> Profile:
         """The profile that the server plans with, given the one that a device reported."""
 
     @abstractmethod
-    def _resume(self, name: str) -> Past | None:
-        """Settle what the edge holds of a device that is about to be greeted."""
+    def _past(self, name: str) -> Past:
+        """For a member that is greeted again. It also settles what the edge holds of it."""
 
     @abstractmethod
     def _on_refusal(self, name: str, reason: str) -> None:
         """React to a device that cannot join the run."""
 
     @abstractmethod
-    def _on_fault(self, name: str, round_: int, status: str, note: str) -> None:
+    def _note_fault(self, name: str, round_: int, status: str, note: str) -> None:
         """React to a device whose round went wrong."""
 
     def node_id(self, name: str) -> int:
@@ -134,36 +135,33 @@ class Roster(ABC):
         return set(self.members) - set(self._ready())
 
     def on_failed_test(self, name: str, round_: int, note: str) -> None:
-        self._on_fault(name, round_, "failed", f"it gave no scores: {note}")
+        self._note_fault(name, round_, "failed", f"it gave no scores: {note}")
 
-    def heard_from(self, name: str, round_: int, update: Update) -> None:
-        member, report = self.members[name], update.report
-        changes: dict[str, Any] = {"profile": self._admit(update.profile)}
-        if report:  # it may have spent joules in rounds whose replies were not accepted
-            missed_j = max(report.spent_before_j - member.profile.spent_j, 0)
-            changes["unreported_j"] = member.unreported_j + missed_j
-        if report and report.gamma is not None:
-            changes["loss"] = report.loss
-        if any(getattr(member, key) != value for key, value in changes.items()):
-            self.members.change(name, **changes)
-        self._keep(name, update, messages.RESIDUAL)
-        if update.note is not None:
-            self._on_fault(name, round_, update.status, update.note)
-        if update.status in SILENT:  # it gets no round until it answers a new greeting
+    def on_fault(self, name: str, round_: int, status: str, note: str) -> None:
+        self._note_fault(name, round_, status, note)
+        if status in SILENT:  # it gets no round until it answers a new greeting
             self._nodes.pop(name, None)
 
-    def accept(self, name: str, round_: int, update: Update) -> None:
+    def heard_from(self, name: str, report: Report, model: LocalModel | None) -> None:
+        """It may have spent joules in rounds whose replies were not accepted."""
+        member = self.members[name]
+        if (missed_j := report.spent_before_j - member.profile.spent_j) > 0:
+            self.members.change(name, unreported_j=member.unreported_j + missed_j)
+        if model:
+            self._keep(name, model, messages.RESIDUAL)
+
+    def accept(self, name: str, round_: int, model: LocalModel) -> None:
         """The update has counted, so the state in which it left the local rule stands."""
-        if messages.FOR_RULE in update.raw:
+        if messages.FOR_RULE in model.raw:
             self.members.change(name, accepted_round=round_)
-            self._keep(name, update, messages.RULE_STATE)
+            self._keep(name, model, messages.RULE_STATE)
 
     def kept(self, name: str, kind: str) -> dict[str, bytes]:
         """What the server keeps for the device, to go into a message."""
         array = self.arrays.get(f"{kind}/{self._nodes[name].index}")
         return {} if array is None else {kind: array.tobytes()}
 
-    def _keep(self, name: str, update: Update, kind: str) -> None:  # noqa: B027
+    def _keep(self, name: str, model: LocalModel, kind: str) -> None:  # noqa: B027
         """A real device keeps everything itself."""
 
     def _present(self) -> list[str]:
@@ -230,7 +228,7 @@ class Roster(ABC):
         if not new:
             return
         new.sort(key=lambda name: name not in self._row_index)  # those with a row choose first
-        taken = {member.index for member in self.members.values()}
+        taken = {member.profile.index for member in self.members.values()}
         taken |= {node.index for node in self._nodes.values()}
         for name in new:
             index, row = self._assign_row(name, taken)
@@ -243,28 +241,22 @@ class Roster(ABC):
     def _assign_row(self, name: str, taken: set[int]) -> tuple[int, DeviceRow]:
         """The device's earlier row, the row of its name, a free row, or else a newly drawn one."""
         if member := self.members.get(name):
-            return member.index, member.row
-        index = self._row_index.get(name)
-        if index is None or index in taken:
+            index = member.profile.index
+        elif name in self._row_index and self._row_index[name] not in taken:
+            index = self._row_index[name]
+        else:
             index = min(set(range(len(taken) + 1)) - taken)
         if index < len(self._rows):
             return index, self._rows[index]
         return index, draw_row(self._config.cell, self._config.seed, name, index)
 
     def _greeting(self, name: str) -> Message:
-        node, member = self._nodes[name], self.members.get(name)
-        assignment = Assignment(
-            name=name,
-            index=node.index,
-            samples=quota(node.row),
-            hardware=self._machines.device(self._config, node.row),
-            battery_j=member.profile.battery_j if member else node.row.battery_j,
-            known=member.profile if member else None,
-            past=self._resume(name),
-        )
+        node = self._nodes[name]
+        assumed = self._machines.device(self._config, node.row, name, node.index)
+        past = [self._past(name)] if name in self.members else []
         raw = {messages.FROZEN: self._frozen()} if node.has_frozen else {}
         raw |= self.kept(name, messages.RESIDUAL)
-        content = messages.pack(assignment, Job=self._job_json, **raw)
+        content = messages.pack(assumed, *past, Job=self._job_json, **raw)
         return Message(content, self.node_id(name), "query")
 
     def _welcome(self, name: str, reply: Message) -> None:
@@ -274,7 +266,7 @@ class Roster(ABC):
             del self._nodes[name]
             return
         try:
-            profile = self._admit(_profile_in(reply))
+            profile = _profile_in(reply).model_copy(update={"name": name, "index": node.index})
         except BadMessageError as error:
             return self._on_refusal(name, str(error))
         returns = name in self.members
@@ -285,11 +277,7 @@ class Roster(ABC):
                     "%s now has %d samples, and had %d; the run goes on with the new data",
                     name, profile.samples, had,
                 )  # fmt: skip
-            self.members[name] = self.members[name].returned(profile)
-        else:
-            self.members[name] = Member(
-                node.index, node.row, profile, exposed_before=profile.exposed
-            )
+        self.members.join(self.admitted(profile), node.row.gain_db)
         if node.welcomed:  # this answer only tells how its battery is
             return
         node.welcomed = True

@@ -16,9 +16,10 @@ from ...common._learning.training import Learner
 from ...common._pacing import keeping_pace
 from ...common._parts import call
 from ...common._seeds import Draw, LazyGenerator
-from .._scheduling.allocation import Allocation
+from .._scheduling.round import Plan
 from ..policies import Policy
 from .intake import Intake, Ticket
+from .speed import EdgeSpeed
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,11 @@ class EdgeUpdate:
 
 
 class Edge:
-    def __init__(self, intake: Intake, learner: Learner, policy: Policy, seed: int) -> None:
+    def __init__(
+        self, intake: Intake, learner: Learner, policy: Policy, seed: int, speed: EdgeSpeed
+    ) -> None:
         self.intake = intake
+        self.speed = speed
         self._learner = learner
         self._policy = policy
         self._seed = seed
@@ -40,26 +44,25 @@ class Edge:
 
     def begin(
         self,
-        allocation: Allocation,
+        plan: Plan,
         weights: Array,
         tickets: Mapping[str, Ticket],
         timeout_s: float | None,
-        pace_s_per_sample: float,
     ) -> None:
         """Train in the background, unless the edge goes last.
 
         With `terms.edge` it starts at once, on the samples that are held. Otherwise it starts
         when all uploads are in, `finish` is called or time is up.
         """
-        self._allocation, self._pace_s = allocation, pace_s_per_sample
-        self._draw = LazyGenerator(self._seed, "edge", round_=allocation.round)
+        self._plan, self._pace_s = plan, self.speed.pace_s(plan)
+        self._draw = LazyGenerator(self._seed, "edge", round_=plan.round)
         self._training, self._idle = None, EdgeUpdate(weights)
 
         def on_arrival() -> EdgeUpdate:
             data = self.intake.collect(tickets, timeout_s)
             return self._train(weights, data, len(data))
 
-        terms = allocation.terms.edge
+        terms = plan.terms.edge
         if terms is None and tickets:
             self._training = self._thread.submit(on_arrival)
         elif terms and terms.samples and not terms.last:
@@ -83,16 +86,16 @@ class Edge:
         self._thread.shutdown()
 
     def _train_held(self, weights: Array, held: Array, samples: int) -> EdgeUpdate:
-        passes, start = self._learner.settings.epochs, self._allocation.edge_start
+        passes, start = self._learner.settings.epochs, self._plan.edge_start
         order = _in_turn(len(held), start * passes, samples * passes, self._draw)
         return self._train(weights, held, samples, order)
 
     def _train(
         self, weights: Array, records: Array, samples: int, order: Array | None = None
     ) -> EdgeUpdate:
-        started, round_ = time.perf_counter(), self._allocation.round
+        started, round_ = time.perf_counter(), self._plan.round
         keep_pace = keeping_pace(samples * self._pace_s, self._stopping.wait)
-        terms = self._allocation.terms.edge
+        terms = self._plan.terms.edge
 
         def after_batch(done: float) -> None:
             keep_pace(done)

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from ...common._cost.profile import Workload
-from .member import Member
+from ...common._cost.workload import Workload
+from .._scheduling.members import Member
 
 _LEAST_SHARE = 0.1
 
@@ -31,17 +31,17 @@ def _seconds(
     members: Mapping[str, Member], workload: Workload, sums: Mapping[str, float], rounds: int
 ) -> dict[str, float]:
     """Devices work side by side, so a constant counts for the one that it delays most."""
-    parties = [(member.profile.hardware, member.spent.full_s) for member in members.values()]
+    parties = [(member.profile, member.spent.full_s) for member in members.values()]
     if workload.edge:
         parties.append((workload.edge, sums["edge_train_s"]))
-    slowest_s = max((hardware.round_s for hardware, _ in parties), default=0)
+    slowest_s = max((profile.round_s for profile, _ in parties), default=0)
     seconds: dict[str, float] = {}
-    for hardware, train_s in parties:
-        own = {constant: share * train_s for constant, share in hardware.assumed.items()}
-        if "round_s" in own and hardware.round_s == slowest_s:
+    for profile, train_s in parties:
+        own = {constant: share * train_s for constant, share in profile.assumed.items()}
+        if "round_s" in own and profile.round_s == slowest_s:
             own["round_s"] = rounds * slowest_s
         for constant, value in own.items():
-            key = f"{constant} of {hardware.name}"
+            key = f"{constant} of {profile.hardware}"
             seconds[key] = max(seconds.get(key, 0), value)
     link = workload.link
     if link:
@@ -64,17 +64,17 @@ def _joules(
 
     link, edge = workload.link, workload.edge
     for member in members.values():
-        hardware, spent = member.profile.hardware, member.spent
-        saved_j = hardware.train_w * spent.full_s - spent.train_j  # by running below the full clock
-        airtime_j = hardware.tx_power_w * spent.send_s
+        profile, spent = member.profile, member.spent
+        saved_j = profile.train_w * spent.full_s - spent.train_j  # by running below the full clock
+        airtime_j = profile.tx_power_w * spent.send_s
         own = {"train_w": spent.train_j, "idle_w": spent.idle_j, "exponent": saved_j}
-        add(hardware.name, hardware.assumed, **own)
+        add(profile.hardware, profile.assumed, **own)
         if link:
             add(link.name, link.assumed, send_w=airtime_j, send_j_per_bit=spent.send_j - airtime_j)
             add(link.name, link.assumed, receive_w=spent.receive_j, tail_w=spent.tail_j)
     if edge:
         idle_j = workload.edge_idle_w * sums["time_s"]
-        add(edge.name, edge.assumed, train_w=sums["edge_energy_j"], idle_w=idle_j)
+        add(edge.hardware, edge.assumed, train_w=sums["edge_energy_j"], idle_w=idle_j)
     return joules
 
 

@@ -12,16 +12,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from ...common._array import Array
-from ...common._cost.profile import Workload
+from ...common._cost.workload import Workload
 from ...common._errors import InputError
-from .member import Member
+from .._scheduling.members import Member
 
 NAME = "checkpoint.zip"
 FROZEN = "frozen.bin"
-FORMAT = 3
+FORMAT = 4
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,18 @@ class Index(BaseModel, defer_build=True):
     inputs: str
     members: dict[str, Member]
     scores: dict[str, Any] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _upgraded(cls, stored: Any) -> Any:
+        """Before format 4, a member had its whole row, and its processor apart from its profile."""
+        if stored["format"] < 4:
+            for name, member in stored["members"].items():
+                constants = member["profile"].pop("hardware")
+                seat = {"name": name, "index": member.pop("index")}
+                member["profile"] |= constants | {"hardware": constants.get("name")} | seat
+                member["gain_db"] = member.pop("row")["gain_db"]
+        return stored
 
     @property
     def extents(self) -> dict[str, Extent]:
@@ -99,5 +111,5 @@ def _opened(path: Path) -> Iterator[tuple[zipfile.ZipFile, Index]]:
             if index.format > FORMAT:
                 raise refusal
             yield archive, index
-    except (zipfile.BadZipFile, KeyError, ValueError):
+    except (zipfile.BadZipFile, KeyError, TypeError, ValueError):
         raise refusal from None

@@ -10,7 +10,7 @@ from typing import Any
 
 from ...common._text.names import printable
 from .assumptions import assumptions_line
-from .rows import RoundRecord, read_records
+from .rows import RoundRecord, read_rounds
 from .scores import devices_line, majority_warning, score_line, warnings
 from .summary import energy_division, own_exposure, read_summary, whose_epsilon
 
@@ -130,7 +130,7 @@ def conclude(folder: Path) -> None:
         exposed = f" It does not cover the {summary['exposure']:.1%} of the samples that have left."
         say(epsilon + (exposed if summary["exposure"] else ""))
     if reason == "stalled":
-        *_, last = read_records(folder / "rounds.csv", RoundRecord)
+        *_, last = read_rounds(folder)
         say(why_idle(last))
     if summary["total_j"]:
         say(f"Energy: {energy_division(summary, lambda joules: _amount(joules, 0))}.")

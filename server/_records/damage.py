@@ -14,7 +14,7 @@ from ...common._errors import InputError
 from ...common._learning import model_card
 from . import checkpoint
 from .checkpoint import Extent
-from .rows import DeviceRecord, RoundRecord, read_records
+from .rows import RoundRecord, Row, read_devices, read_rounds
 from .summary import FORMAT, read_summary
 
 
@@ -74,19 +74,19 @@ def whole_rounds(folder: Path, summary: Mapping[str, Any]) -> list[RoundRecord]:
     """Those that the summary counts, so the run may still be going."""
     path = folder / "rounds.csv"
     with suppress(OSError, ValueError, TypeError):
-        rounds = list(islice(read_records(path, RoundRecord), summary["rounds"]))
+        rounds = list(islice(read_rounds(folder), summary["rounds"]))
         if [record.round for record in rounds] == list(range(1, summary["rounds"] + 1)):
             return rounds
     raise cut_short(path)
 
 
-def whole_devices(folder: Path, rounds: Sequence[RoundRecord]) -> list[DeviceRecord]:
+def whole_devices(folder: Path, rounds: Sequence[RoundRecord]) -> list[Row]:
     path = folder / "devices.csv"
     try:
-        rows = list(takewhile(lambda r: r.round <= len(rounds), read_records(path, DeviceRecord)))
+        rows = list(takewhile(lambda row: row["round"] <= len(rounds), read_devices(folder)))
     except (OSError, ValueError, TypeError):
         raise cut_short(path) from None
-    check_devices(path, (row.round for row in rows), rounds)
+    check_devices(path, (row["round"] for row in rows), rounds)
     return rows
 
 

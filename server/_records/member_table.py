@@ -5,9 +5,10 @@ import io
 from collections.abc import Mapping
 from typing import Any
 
-from ...common._cost.profile import Hardware, Workload
+from ...common._cost.profile import Profile
+from ...common._cost.workload import Workload
 from ...common._text.values import as_text
-from .member import Member
+from .._scheduling.members import Member
 
 NAME = "members.csv"
 _LINK = (
@@ -34,13 +35,13 @@ def encode(members: Mapping[str, Member], workload: Workload, sums: Mapping[str,
 
 
 def _device(name: str, member: Member, workload: Workload) -> dict[str, Any]:
-    hardware, spent, link = member.profile.hardware, member.spent, workload.link
+    profile, spent, link = member.profile, member.spent, workload.link
     return {
         "device": name,
         "role": "device",
         "first_round": spent.first_round or None,
-        **_processor(hardware, workload),
-        "send_w": hardware.tx_power_w,
+        **_processor(profile, workload),
+        "send_w": profile.tx_power_w,
         **({"link": link.name} | link.model_dump(include=set(_LINK)) if link else {}),
         "train_j": spent.train_j,
         "send_j": spent.send_j,
@@ -67,11 +68,11 @@ def _edge(workload: Workload, sums: Mapping[str, float]) -> dict[str, Any]:
     }
 
 
-def _processor(hardware: Hardware, workload: Workload) -> dict[str, Any]:
+def _processor(profile: Profile, workload: Workload) -> dict[str, Any]:
     own = {"cpu_hz", "min_hz", "exponent", "cycles_per_byte", "capacitance", "round_s", "idle_w"}
-    batch_cycles = hardware.cycles_per_byte * workload.sample_bytes * workload.batch_size
-    return hardware.model_dump(include=own) | {
-        "hardware": hardware.name,
-        "batch_s": batch_cycles / hardware.cpu_hz,
-        "train_w": hardware.train_w,
+    batch_cycles = profile.cycles_per_byte * workload.sample_bytes * workload.batch_size
+    return profile.model_dump(include=own) | {
+        "hardware": profile.hardware,
+        "batch_s": batch_cycles / profile.cpu_hz,
+        "train_w": profile.train_w,
     }

@@ -2,101 +2,64 @@
 
 import csv
 import io
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
-from operator import attrgetter
 from pathlib import Path
-from typing import Any, Self, TypeVar, get_args
+from typing import Any
 
-from ...common._cost.work import COUNTED, WAITED_FOR
+from ...common._cost.work import WAITED_FOR
 from ...common._text.values import as_text
 
-# Further kinds of status. docs/failures.md explains each.
-SILENT = ("late", "lost", "failed")  # the device must answer a greeting before its next round
-UNHEARD = (*SILENT, "dropped", "invalid")  # it may have worked, but nobody knows how much
-NOT_SELECTED = "not_selected"  # such a device has no row, unless it has unreported joules
+Row = dict[str, Any]
 
+DEVICES_EXPLAINED = """One device in one round.
 
-@dataclass(slots=True, kw_only=True)
-class DeviceRecord:
-    """One device in one round. One that is not selected has a row only for a test or late joules.
+One that is not selected has a row only for a test or late joules.
 
-    Attributes:
-        round, device: Rounds count from 1. A name that starts with `=`, `+`, `-`, `@` or `'` gets
-            a `'` in front, so that spreadsheets keep it as text.
-        status, note: `ok`, or why not.
-        gain_db, rate_bps: The channel, and the rate with the whole band. A measured link has no
-            gain.
-        cpu_hz, min_hz, budget_j, cycles_per_byte, capacitance, exponent, tx_power_w: The device
-            as the round was planned. With a link, `tx_power_w` is the radio's draw.
-        samples, trained, delta: All that it has, those that it trained on, and the share that it
-            left to the edge.
-        processed: The samples that passed through its model, repeats counted.
-        gamma, offload_share, upload_share, multiplier: As used in this round.
-        time_s, train_s, upload_s, offload_s: The first is the sum of the next two, without any
-            wait for the band. The offload runs beside the training.
-        energy_j, train_j, send_j: What a budget covers, and its two parts. They are empty, like
-            `time_s`, if the device may have worked but did not report.
-        unreported_j: What a real device spent in such rounds. It is in the first row after the
-            server hears from the device again.
-        test_s, test_j: Its time and energy for a test. `train_j` includes the latter.
-        listen_j, idle_j: Its radio's receiving and waiting, and its idle draw.
-        measured_energy_j, measured_time_s: From a calibrated device. The energy is above idle.
-        sent_bytes, upload_bytes, download_bytes: Of the samples that it sent, of its update, and
-            of the model that it was sent. The last two include what a local rule adds.
-        battery_j: What is left after the round, with listening and idling paid for.
-        exposure, earlier_exposure: The share of its samples that has ever left it, and the share
-            that had left before this run. With windows they count rows.
-        epsilon, private_steps, noise_multiplier, sampling_rate: A private device's count in this
-            run so far. If its data has grown, earlier steps had the values of the earlier rows.
-    """
-
-    round: int
-    device: str
-    status: str
-    gain_db: float | None
-    rate_bps: float
-    cpu_hz: float
-    budget_j: float
-    samples: int
-    delta: float = 0.0
-    gamma: float | None = None
-    offload_share: float = 0.0
-    upload_share: float = 0.0
-    multiplier: float = 0.0
-    time_s: float | None = 0.0
-    energy_j: float | None = 0.0
-    measured_energy_j: float | None = None
-    sent_bytes: int = 0
-    exposure: float = 0.0
-    train_s: float | None = None
-    upload_s: float | None = None
-    offload_s: float | None = None
-    trained: int = 0
-    measured_time_s: float | None = None
-    cycles_per_byte: float
-    capacitance: float
-    tx_power_w: float
-    min_hz: float
-    note: str | None = None
-    processed: int | None = None  # these are None in a run that an earlier release began
-    upload_bytes: int | None = None
-    battery_j: float | None = None
-    earlier_exposure: float | None = None
-    unreported_j: float | None = None
-    download_bytes: int | None = None
-    exponent: float | None = None
-    train_j: float | None = None
-    send_j: float | None = None
-    listen_j: float | None = None
-    idle_j: float | None = None
-    test_s: float | None = None
-    test_j: float | None = None
-    epsilon: float | None = None
-    private_steps: int | None = None
-    noise_multiplier: float | None = None
-    sampling_rate: float | None = None
+Attributes:
+    round, device: Rounds count from 1. A name that starts with `=`, `+`, `-`, `@` or `'` gets
+        a `'` in front, so that spreadsheets keep it as text.
+    status, note: `ok`, or why not.
+    gain_db, rate_bps: The channel, and the rate with the whole band. A measured link has no
+        gain.
+    cpu_hz, min_hz, budget_j, cycles_per_byte, capacitance, exponent, tx_power_w: The device
+        as the round was planned. With a link, `tx_power_w` is the radio's draw.
+    samples, trained, delta: All that it has, those that it trained on, and the share that it
+        left to the edge.
+    processed: The samples that passed through its model, repeats counted.
+    gamma, offload_share, upload_share, multiplier: As used in this round.
+    time_s, train_s, upload_s, offload_s: The first is the sum of the next two, without any
+        wait for the band. The offload runs beside the training.
+    energy_j, train_j, send_j: What a budget covers, and its two parts. They are empty, like
+        `time_s`, if the device may have worked but did not report.
+    unreported_j: What a real device spent in such rounds. It is in the first row after the
+        server hears from the device again.
+    test_s, test_j: Its time and energy for a test. `train_j` includes the latter.
+    listen_j, idle_j: Its radio's receiving and waiting, and its idle draw.
+    measured_energy_j, measured_time_s: From a calibrated device. The energy is above idle.
+    sent_bytes, upload_bytes, download_bytes: Of the samples that it sent, of its update, and
+        of the model that it was sent. The last two include what a local rule adds.
+    battery_j: What is left after the round, with listening and idling paid for.
+    exposure, earlier_exposure: The share of its samples that has ever left it, and the share
+        that had left before this run. With windows they count rows.
+    epsilon, private_steps, noise_multiplier, sampling_rate: A private device's count in this
+        run so far. If its data has grown, earlier steps had the values of the earlier rows.
+"""
+DEVICE_COLUMNS = (
+    "round", "device", "status", "gain_db", "rate_bps", "cpu_hz", "budget_j", "samples", "delta",
+    "gamma", "offload_share", "upload_share", "multiplier", "time_s", "energy_j",
+    "measured_energy_j", "sent_bytes", "exposure", "train_s", "upload_s", "offload_s", "trained",
+    "measured_time_s", "cycles_per_byte", "capacitance", "tx_power_w", "min_hz", "note",
+    "processed", "upload_bytes", "battery_j", "earlier_exposure", "unreported_j", "download_bytes",
+    "exponent", "train_j", "send_j", "listen_j", "idle_j", "test_s", "test_j", "epsilon",
+    "private_steps", "noise_multiplier", "sampling_rate",
+)  # fmt: skip
+_TEXT = ("device", "status", "note", "left_out")
+_WHOLE = (
+    "round", "samples", "sent_bytes", "trained", "processed", "upload_bytes", "download_bytes",
+    "private_steps", "devices", "edge_samples", "edge_processed", "private_devices",
+    "unspent_devices",
+)  # fmt: skip
 
 
 @dataclass(slots=True, kw_only=True)
@@ -203,51 +166,40 @@ class RoundRecord:
         others = {"no_samples", "no_energy", "privacy_spent", *hopeless}
         return not self.devices and self.absences - others == {"empty_battery"}
 
-    @classmethod
-    def of(cls, records: list[DeviceRecord], unselected: int, **figures: Any) -> Self:
-        """The devices' totals, beside the `figures` that only the round as a whole has."""
-        absent = Counter(record.status for record in records if record.status not in COUNTED)
-        counted = len(records) - absent.total()
-        absent += Counter({NOT_SELECTED: unselected})
-        left_out = ", ".join(f"{n} {status}" for status, n in sorted(absent.items())) or None
-        return cls(devices=counted, left_out=left_out, **cls.sums_of(records), **figures)
-
-    @staticmethod
-    def sums_of(records: list[DeviceRecord]) -> dict[str, Any]:
-        spent = [(r.energy_j, r.budget_j) for r in records if r.energy_j]
-        unreported_j = sum(record.unreported_j or 0 for record in records)
-        return {
-            "energy_j": sum(energy_j for energy_j, _ in spent) + unreported_j,
-            "budget_j": sum(budget_j for _, budget_j in spent),
-            "worst_budget_use": max((used / budget for used, budget in spent), default=0.0),
-            "sent_bytes": sum(record.sent_bytes for record in records),
-            "upload_bytes": sum(record.upload_bytes or 0 for record in records),
-            "download_bytes": sum(record.download_bytes or 0 for record in records),
-            "train_j": sum(record.train_j or 0.0 for record in records) + unreported_j,
-            "send_j": sum(record.send_j or 0.0 for record in records),
-            "listen_j": sum(record.listen_j or 0.0 for record in records),
-        }
+    def as_row(self) -> Row:
+        return {column: getattr(self, column) for column in ROUND_COLUMNS}
 
 
-Record = TypeVar("Record", RoundRecord, DeviceRecord)
+ROUND_COLUMNS = tuple(field.name for field in fields(RoundRecord))
 
 
-def csv_text(records: Iterable[RoundRecord | DeviceRecord], columns: Sequence[str]) -> str:
-    text, values = io.StringIO(), attrgetter(*columns)
-    rows = ([as_text(v) if type(v) is str else v for v in values(record)] for record in records)
-    csv.writer(text, lineterminator="\n").writerows(rows)
+def csv_text(rows: Iterable[Row], columns: Sequence[str]) -> str:
+    text = io.StringIO()
+    cells = ([as_text(v) if type(v) is str else v for v in map(row.get, columns)] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(cells)
     return text.getvalue()
 
 
-def read_records(path: Path, kind: type[Record]) -> Iterator[Record]:
-    parsers: dict[str, Callable[[str], Any]] = {}
-    for field in fields(kind):
-        base: Any = (get_args(field.type) or [field.type])[0]
-        parsers[field.name] = (lambda text: text.removeprefix("'")) if base is str else base
+def read_rounds(folder: Path) -> Iterator[RoundRecord]:
+    return (RoundRecord(**row) for row in _read(folder / "rounds.csv", ROUND_COLUMNS))
+
+
+def read_devices(folder: Path) -> Iterator[Row]:
+    """A column that an earlier release did not write is None."""
+    empty = dict.fromkeys(DEVICE_COLUMNS)
+    return (empty | row for row in _read(folder / "devices.csv", DEVICE_COLUMNS))
+
+
+def _read(path: Path, columns: Sequence[str]) -> Iterator[Row]:
+    parsers: dict[str, Callable[[str], Any]] = {
+        column: _unquoted if column in _TEXT else int if column in _WHOLE else float
+        for column in columns
+    }
     with path.open(encoding="utf-8-sig", newline="") as file:
         # A line with no end is still being written, or was cut.
         for row in csv.DictReader(line for line in file if line.endswith(("\n", "\r"))):
-            values: dict[str, Any] = {
-                k: parsers[k](v) if v else None for k, v in row.items() if k in parsers
-            }
-            yield kind(**values)
+            yield {k: parsers[k](v) if v else None for k, v in row.items() if k in parsers}
+
+
+def _unquoted(text: str) -> str:
+    return text.removeprefix("'")

@@ -32,15 +32,20 @@ from .assumptions import assumptions
 from .checkpoint import Extent
 from .config_file import write_config
 from .damage import saved_part
-from .rows import DeviceRecord, RoundRecord, csv_text, read_records
+from .rows import (
+    DEVICE_COLUMNS,
+    ROUND_COLUMNS,
+    RoundRecord,
+    Row,
+    csv_text,
+    read_devices,
+    read_rounds,
+)
 from .scores import warnings
 from .summary import Totals, read_summary, write_summary
 
 LOG = "run.log"
-_TABLES: dict[str, type[RoundRecord | DeviceRecord]] = {
-    "rounds.csv": RoundRecord,
-    "devices.csv": DeviceRecord,
-}
+_TABLES = {"rounds.csv": ROUND_COLUMNS, "devices.csv": DEVICE_COLUMNS}
 _DESCRIPTIONS = ("config.yaml", "summary.json", model_card.NAME, checkpoint.FROZEN)
 BEFORE_ROUND_1 = (LOG, *_DESCRIPTIONS, *_TABLES, score_table.NAME, ".writer")
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
@@ -78,7 +83,7 @@ class RunFolder:
         self._exporting = _Rationed(_EXPORTING_SHARE)
         self._unsaved = _Unsaved({})
         self._extents = dict.fromkeys(_TABLES, Extent())
-        self._columns = {name: list(kind.__slots__) for name, kind in _TABLES.items()}
+        self._columns = {name: list(columns) for name, columns in _TABLES.items()}
         self._lock = FileLock(path / ".writer", timeout=_WRITER_WAIT_S)
         versions = {"mecfl": __version__, "python": platform.python_version()}
         versions["numpy"] = metadata.version("numpy")
@@ -144,11 +149,9 @@ class RunFolder:
             if content:
                 write_atomically(self.path / name, content)
 
-    def add(
-        self, record: RoundRecord, devices: Iterable[DeviceRecord], state: checkpoint.State
-    ) -> None:
+    def add(self, record: RoundRecord, devices: Iterable[Row], state: checkpoint.State) -> None:
         """Take a round. Rounds that are much quicker than a save are saved several at a time."""
-        records: dict[str, Iterable[Any]] = {"rounds.csv": [record], "devices.csv": devices}
+        records = {"rounds.csv": [record.as_row()], "devices.csv": devices}
         rows = {name: csv_text(records[name], self._columns[name]) for name in _TABLES}
         self.rounds.append(record)
         self.totals.add(record)
@@ -166,9 +169,10 @@ class RunFolder:
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
         """For each device, (round, offloaded samples) of the saved rounds in which it sent any."""
         past: dict[str, list[tuple[int, int]]] = {}
-        for row in read_records(self.path / "devices.csv", DeviceRecord):
-            if row.sent_bytes:
-                past.setdefault(row.device, []).append((row.round, round(row.delta * row.samples)))
+        for row in read_devices(self.path):
+            if row["sent_bytes"]:
+                offloaded = round(row["delta"] * row["samples"])
+                past.setdefault(row["device"], []).append((row["round"], offloaded))
         return past
 
     def _end_early(self, error: BaseException) -> NoReturn:
@@ -224,7 +228,7 @@ class RunFolder:
             if not is_as_written:
                 write_atomically(path, part)
             self._extents[name] = Extent(len(part), zlib.crc32(part))
-        self.rounds = list(read_records(self.path / "rounds.csv", RoundRecord))
+        self.rounds = list(read_rounds(self.path))
         self.totals = Totals(self.rounds)
         later = {n: rows for n, rows in self._unsaved.rows.items() if n > len(self.rounds)}
         self._unsaved = replace(self._unsaved, rows=later)

@@ -11,7 +11,6 @@ from ...common._cost.charge import Cost, charge
 from ...common._cost.terms import Terms
 from ...common._cost.work import decide
 from ...common._errors import InputError
-from ...common._settings.resources import DeadlineConfig
 from .._planning.rounding import rounded_up
 
 _ALMOST = 1 - 1e-9  # against rounding
@@ -30,12 +29,12 @@ def expected_cost(cell: Cell, terms: Terms) -> Cost:
     return replace(cost, work_s=max(cost.work_s, promised_s))
 
 
-def devices_deadline_s(deadline: DeadlineConfig, terms: Terms, expected: Cost) -> float:
+def devices_deadline_s(slack: float, seconds: float | None, terms: Terms, expected: Cost) -> float:
     """An edge that goes last needs its time after the devices' deadline."""
     last_s = expected.edge_train_s if terms.edge and terms.edge.last else 0.0
-    if deadline.seconds:
-        return max(deadline.seconds - last_s, min(deadline.seconds, expected.edge_start_s))
-    return deadline.slack * (expected.work_s - last_s)
+    if seconds:
+        return max(seconds - last_s, min(seconds, expected.edge_start_s))
+    return slack * (expected.work_s - last_s)
 
 
 def within_deadline(deadline_s: float, cell: Cell, terms: Terms) -> tuple[Cell, Terms]:

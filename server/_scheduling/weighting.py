@@ -9,8 +9,8 @@ from ...common._array import Array
 from ...common._cost.work import Work
 from ...common._parts import call, wrong
 from ..policies import Policy
-from .allocation import Allocation
 from .checks import lent
+from .round import Plan
 
 
 @dataclass(frozen=True)
@@ -20,8 +20,8 @@ class Weighting:
     edge_boost: float = 0.0  # the edge's change, times this, is added after the server's step
 
 
-def weigh(policy: Policy, allocation: Allocation, work: Work, has_edge_model: bool) -> Weighting:
-    cell, edge = allocation.cell, allocation.terms.edge
+def weigh(policy: Policy, plan: Plan, work: Work, has_edge_model: bool) -> Weighting:
+    cell, edge = plan.cell, plan.terms.edge
     trained = work.trained(cell)
     # With `train.steps`, a device draws its batches from all the samples that it keeps.
     kept = trained if cell.step_samples is None else cell.samples - work.offloaded
@@ -33,7 +33,7 @@ def weigh(policy: Policy, allocation: Allocation, work: Work, has_edge_model: bo
         return Weighting(kept, edge_part=float(is_alone), edge_boost=edge.weight or 0.0)
     if not (kept.any() and work.at_edge.any()):
         return Weighting(kept, edge_part=float(work.at_edge.any()))
-    part = call(policy.edge_weight, *lent(policy, kept, work.at_edge), allocation.round)
+    part = call(policy.edge_weight, *lent(policy, kept, work.at_edge), plan.round)
     if not (isinstance(part, Real) and 0 <= float(part) <= 1):
         raise wrong(policy.edge_weight, "it must return a number from 0 to 1")
     return Weighting(kept, edge_part=float(part))

@@ -6,15 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from ...client._offload import exposure
-from ...common._cost.charge import charge
-from ...common._cost.profile import Profile
-from ...common._cost.work import Work, decide
+from ...common._array import Array
+from ...common._cost.work import Work
 from ...common._machines.logistic import logistic_step_work
 from ...server._records import console
 from ...server._records.checkpoint import State
-from ...server._records.member import Member, Members
+from ...server._records.round_rows import rows_of
 from ...server._records.run_folder import RunFolder
-from ...server._scheduling.allocation import Allocation
+from ...server._scheduling.faults import Faults
+from ...server._scheduling.members import Members
+from ...server._scheduling.round import Plan
+from ...server._scheduling.scheduler import Scheduler
 from ...server._setup import Setup
 from ...server._stopping import stop_reason
 from .arguments import Request
@@ -47,60 +49,43 @@ def plan(setup: Setup, out: Path) -> None:
         edge_step_work=edge_step if setup.needs_edge_step_work else None,
     )
     config, scheduler = setup.config, setup.scheduler()
-    devices = _Devices(setup, scheduler.members)
+    faults = Faults(config.seed, config.dropout, config.straggle)
+    exposed = _enrol(setup, members := scheduler.members)
     with RunFolder(out, "plan") as folder, console.progress(config.rounds) as show:
         folder.describe(config)
         while not (reason := stop_reason(folder, config)):
-            allocation = scheduler.allocate(len(folder.rounds) + 1)
-            work = scheduler.held_to_deadline(allocation, devices.answer(allocation))
-            record = scheduler.close_round(allocation, work)
-            state = State({}, scheduler.members.snapshot(), "", workload=scheduler.workload)
-            folder.add(record, allocation.records.values(), state)
+            planned = scheduler.plan(len(folder.rounds) + 1)
+            work = faults.expected_work(planned, config.train.steps_follow_gamma)
+            _expose(scheduler, planned, work, exposed)
+            record, rows = rows_of(scheduler.settle(planned, work))
+            folder.add(record, rows, State({}, members.snapshot(), "", workload=scheduler.workload))
             show(record)
         folder.stop_reason = reason
 
 
-class _Devices:
-    """All devices at once. They decide, and keep count of their exposure and their battery."""
-
-    def __init__(self, setup: Setup, members: Members) -> None:
-        self._config = config = setup.config
-        self._members = members
-        self._exposed = {}
-        factor = (config.privacy.epsilon and config.cost.privacy_work) or 1.0
-        for index, row in enumerate(setup.rows):
-            samples = _PAPER_SAMPLES if row.samples is None else row.samples
-            self._exposed[row.name] = np.zeros(samples, dtype=bool)
-            profile = Profile(
-                hardware=setup.machines.device(config, row).with_more_work(factor),
-                samples=samples,
-                max_offload=exposure.max_offload(samples, config.offload.max_exposure),
-                exposed=0,
-                battery_j=row.battery_j,
-            )
-            members[row.name] = Member(index, row, profile)
-
-    def answer(self, allocation: Allocation) -> Work:
-        cell, terms, dropped = allocation.cell, allocation.terms, allocation.dropped
-        work = decide(cell, terms, self._config.train.steps_follow_gamma)
-        work = Work(
-            status=np.where(dropped, "dropped", work.status),
-            offloaded=np.where(dropped, 0, work.offloaded),
-            skipped=work.skipped,
-            gamma=np.where(dropped, np.nan, work.gamma),
+def _enrol(setup: Setup, members: Members) -> dict[str, Array]:
+    """Make each row a member. Gives a mask for each, of its samples that have left it."""
+    config = setup.config
+    factor = (config.privacy.epsilon and config.cost.privacy_work) or 1.0
+    for index, row in enumerate(setup.rows):
+        samples = _PAPER_SAMPLES if row.samples is None else row.samples
+        most = exposure.max_offload(samples, config.offload.max_exposure)
+        profile = setup.machines.device(config, row, row.name, index).with_more_work(factor)
+        members.join(
+            profile.model_copy(update={"samples": samples, "max_offload": most}), row.gain_db
         )
-        energy_j = charge(cell, terms, work).energy_j
-        for i in np.flatnonzero(work.has_worked):
-            self._spend(cell.names[i], allocation.round, work.offloaded.item(i), energy_j.item(i))
-        return work
+    return {name: np.zeros(one.profile.samples, dtype=bool) for name, one in members.items()}
 
-    def _spend(self, name: str, round_: int, offloaded: int, energy_j: float) -> None:
-        profile, mask, config = self._members[name].profile, self._exposed[name], self._config
-        cap, reuse = profile.max_offload, bool(config.offload.reuse)
-        mask[exposure.choose(mask, offloaded, cap, config.seed, name, round_, reuse)] = True
-        left_j = None if profile.battery_j is None else max(profile.battery_j - energy_j, 0.0)
-        changes = {"exposed": int(np.count_nonzero(mask)), "battery_j": left_j}
-        self._members.change(name, profile=profile.model_copy(update=changes))
+
+def _expose(scheduler: Scheduler, planned: Plan, work: Work, exposed: dict[str, Array]) -> None:
+    """Draw the samples that leave as a device would, to know how many ever have."""
+    for i in np.flatnonzero(work.offloaded).tolist():
+        name = planned.cell.names[i]
+        profile, mask = scheduler.members[name].profile, exposed[name]
+        count, cap, seed = work.offloaded.item(i), profile.max_offload, scheduler.seed
+        mask[exposure.choose(mask, count, cap, seed, name, planned.round, scheduler.reuse)] = True
+        profile = profile.model_copy(update={"exposed": int(np.count_nonzero(mask))})
+        scheduler.members.change(name, profile=profile)
 
 
 def _note_assumptions(setup: Setup) -> None:

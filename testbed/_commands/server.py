@@ -6,10 +6,10 @@ from pathlib import Path
 from ...common._errors import InputError
 from ...common._flower.version import require_supported
 from ...common._protocol.addresses import address
-from ...common._settings.schema import Config
 from ...server._devices.keyring import Keyring
 from ...server._records.console import say
 from ...server._records.run_folder import LOG
+from ...server._setup import Setup
 from .._report.live import live_page
 from .._web import listen
 from .arguments import Request
@@ -18,16 +18,16 @@ from .launching import checked_setup, reporting, run_one
 
 def main(request: Request) -> None:
     require_supported("server")
-    run_one(checked_setup(request, "server"), lambda setup, folder: _serve(setup.config, folder))
+    run_one(checked_setup(request, "server"), _serve)
 
 
-def _serve(config: Config, folder: Path) -> None:
+def _serve(setup: Setup, folder: Path) -> None:
     # These import Flower's internals, so they must come after the check of its version.
-    from ...common._flower.grid import server_context
-    from ...server.app import app
+    from ...server._assembly import serve
     from .._runtimes.logs import logging_to
     from .._runtimes.network import network_grid
 
+    config = setup.config
     keyring, host, port = Keyring(), config.server.host, config.server.port
     if config.runtime.name != "inprocess":
         raise InputError("runtime= goes with `mecfl run`; a server's devices are real")
@@ -45,4 +45,4 @@ def _serve(config: Config, folder: Path) -> None:
         if page_port := config.server.page_port:
             link = stack.enter_context(live_page(folder, config.server.page_host, page_port))
             say(f"Live report: {link}")
-        app(grid, server_context(grid, config, folder, keyring.identity))
+        serve(grid, setup, folder, keyring.identity)

@@ -20,7 +20,7 @@ def emulate(setup: Setup, folder: Path, workers: list[Worker]) -> None:
         if config.runtime.name == "inprocess":
             from .inprocess import run_in_process
 
-            run_in_process(config, folder, workers)
+            run_in_process(setup, folder, workers)
         else:
             from .simulation import run_simulation
 

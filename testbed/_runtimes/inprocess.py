@@ -9,10 +9,10 @@ from pathlib import Path
 from flwr.app import Context, Message, RecordDict
 
 from ...client.app import app as client_app
-from ...common._flower.grid import OwnGrid, server_context
+from ...common._flower.grid import OwnGrid
 from ...common._flower.messages import set_id
-from ...common._settings.schema import Config
-from ...server.app import app as server_app
+from ...server._assembly import serve
+from ...server._setup import Setup
 from .workers import Worker
 
 _STEP = 0.04
@@ -96,6 +96,5 @@ def _call_app(calls: list[tuple[Message, Context]]) -> tuple[float, list[tuple[M
     return time.perf_counter() - started, answers
 
 
-def run_in_process(config: Config, folder: Path, workers: Sequence[Worker]) -> None:
-    grid = InProcessGrid(config.cell.devices, paced=config.pace, workers=workers)
-    server_app(grid, server_context(grid, config, folder))
+def run_in_process(setup: Setup, folder: Path, workers: Sequence[Worker]) -> None:
+    serve(InProcessGrid(len(setup.rows), paced=setup.config.pace, workers=workers), setup, folder)

@@ -201,7 +201,7 @@ def _joined_line(me: Profile, owner: Owner, job: Job) -> str:
 def _costs_line(me: Profile, owner: Owner) -> str:
     if owner.profile:
         return ""
-    name = me.hardware.name
+    name = me.hardware
     source = f"those of a {name}, as the server assumes" if name else "made up"
     return (
         f"\nIts seconds and joules are {source}. For this machine's own, run `mecfl calibrate`, "
@@ -216,7 +216,7 @@ def _round_line(report: Report) -> str:
     me = report.profile
     of_rows = "" if me.rows is None else " of the rows"
     measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
-    epsilon = "" if me.epsilon is None else f"; epsilon {me.epsilon:.3g}"
+    epsilon = f"; epsilon {me.privacy.epsilon:.3g}" if me.privacy else ""
     return (
         f"round {report.round}: gamma {report.gamma:.2f}, offloaded {report.offloaded} of "
         f"{me.samples} samples; {me.exposed / me.exposable:.1%}{of_rows} have ever left"

@@ -18,7 +18,7 @@ from ...common._files import cache_home
 from ...common._flower.bundle import pyproject
 from ...common._settings.schema import Config
 from ...server._records import console
-from ...server._records.rows import RoundRecord, read_records
+from ...server._records.rows import read_rounds
 from ...server._records.run_folder import LOG, RunFolder
 from ...server._records.summary import read_summary
 from .workers import python_path
@@ -79,7 +79,7 @@ def _follow(
         while True:
             ended, summary = supervisor.poll() is not None, read_summary(folder)
             if summary["rounds"] > shown:
-                saved = read_records(folder / "rounds.csv", RoundRecord)
+                saved = read_rounds(folder)
                 for record in islice(saved, shown, summary["rounds"]):
                     show(record)
                 shown = summary["rounds"]

@@ -18,7 +18,7 @@ from mecfl.common._data.described.device_description import Description
 from mecfl.common._protocol import messages
 
 KINDS = [
-    *(messages.Inquiry, messages.Job, messages.Assignment, messages.Instruction, messages.Farewell),
+    *(messages.Inquiry, messages.Job, messages.Past, messages.Instruction, messages.Farewell),
     *(Description, messages.Profile, messages.Report, messages.Scores),
 ]
 # When a message changes, raise `messages.PROTOCOL`, and add a line. Never change one.

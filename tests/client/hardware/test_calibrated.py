@@ -10,9 +10,11 @@ from fake_sysfs import files, limits, pi_cpufreq
 from harness import until
 
 from mecfl.client._hardware.estimates import Metered, Upload, with_capacitance, with_link
-from mecfl.common._cost.profile import Hardware
+from mecfl.common._cost.profile import Profile
 
-HARDWARE = Hardware(cpu_hz=1e9, budget_j=1, tx_power_w=0.2, cycles_per_byte=100, capacitance=1e-26)
+HARDWARE = Profile(
+    name="pi", cpu_hz=1e9, budget_j=1, tx_power_w=0.2, cycles_per_byte=100, capacitance=1e-26
+)
 
 
 @pytest.mark.parametrize(

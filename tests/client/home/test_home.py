@@ -70,7 +70,8 @@ def change(message, kind, **fields):
 
 def test_a_server_that_asks_for_every_row_gets_only_the_marked_ones(serve, arrived):
     def greedy(message):
-        change(message, "Instruction", max_offload=240, delta=1, least_delta=1, deadline_s=None)
+        terms = dict.fromkeys(["offload_share", "upload_share", "delta", "least_delta"], 1)
+        change(message, "Instruction", max_offload=240, terms=terms)
 
     said = serve("policy=fixed policy.delta=1", greedy).err
     assert "the server asks for up to 240 samples, but only 2" in said

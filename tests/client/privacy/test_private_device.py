@@ -10,7 +10,7 @@ from harness import read_csv
 from owners import Owners, server_line
 from sensor_logs import greenhouse, save
 
-from mecfl.common._protocol.messages import Hardware
+from mecfl.common._protocol.messages import Profile
 
 SCHEMA = "label: state\nclasses: [shut, ajar, open]\ncolumns: {heat: [5, 35], bed: [front, back]}"
 SERVER = "experiment=own data.schema=schema.yaml cell.devices=1 aggregation=mean train.steps=2"
@@ -20,16 +20,16 @@ RECORD = Path("home-a/privacy/own.json")
 # None of these depends on what a sample holds. docs/privacy.md lists them for owners.
 PROFILE = {
     *("samples", "rows", "max_offload", "exposed", "test_samples", "on_reserve", "battery_j"),
-    *("spent_j", "hardware", "privacy"),
+    *("spent_j", "privacy", "name", "index"),
 }
 COUNT = {"epsilon", "delta", "steps", "noise_multiplier", "sampling_rate", "is_spent"}
 HARDWARE = {
-    *("cpu_hz", "budget_j", "tx_power_w", "cycles_per_byte", "capacitance", "min_hz", "name"),
+    *("cpu_hz", "budget_j", "tx_power_w", "cycles_per_byte", "capacitance", "min_hz", "hardware"),
     *("calibrated", "exponent", "idle_w", "round_s", "assumed"),
 }
 REPORT = {"round", "status", "offloaded", "skipped", "gamma", "spent_before_j", "profile"}
+PROFILE |= HARDWARE
 SAFE = {"Profile": PROFILE, "profile": PROFILE, "Report": REPORT, "privacy": COUNT}
-SAFE |= {"hardware": HARDWARE}
 
 
 @pytest.fixture
@@ -61,7 +61,7 @@ def check_fields(kind, fields):
 
 @pytest.mark.parametrize("owner", ["", "profile=pi4 budget_j=9 offload.max_exposure=0.1"])
 def test_every_field_is_known_to_be_safe_and_none_changes_with_the_data(serve, owner):
-    assert HARDWARE | {"link_bps"} == set(Hardware.model_fields)
+    assert PROFILE | {"link_bps"} == set(Profile.model_fields)
     told = []
     odd = greenhouse(400, seed=1).astype({"heat": object})
     odd.loc[:380, "state"], odd.loc[381:390, "state"], odd.loc[7, "heat"] = "secret", None, "hot"
@@ -127,8 +127,7 @@ def test_a_server_that_repeats_a_round_or_hides_the_count_gets_no_more(serve):
 
     grid = serve("resume=first rounds=9", "privacy.epsilon=1", keep).grid  # a restarted device
     assert len(orders) == 1
-    assignment = json.loads(greeting[0].content["mecfl"]["Assignment"]) | {"known": None}
-    greeting[0].content["mecfl"]["Assignment"] = json.dumps(assignment)
+    del greeting[0].content["mecfl"]["Past"]
     grid.push_messages([greeting[0], orders[0], orders[0]])
     assert [json.loads(text)["status"] for text in grid.told("a")["Report"]] == [
         *("ok", "privacy_spent", "privacy_spent")

@@ -1,34 +1,50 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord, Message, MetricRecord
 
 from mecfl.client.local.scaffold import Scaffold
-from mecfl.common._cost.profile import Hardware, Profile
-from mecfl.common._learning.compression import Codec
-from mecfl.common._learning.rule_messages import RuleMessages
+from mecfl.common._cost.profile import Profile
 from mecfl.common._protocol import messages
 from mecfl.common._protocol.messages import Report
 from mecfl.common._protocol.offload_pb2 import Header
 from mecfl.common._settings.learning import CompressionConfig
-from mecfl.server._devices.replies import Decoder, read_reply
+from mecfl.server._devices.replies import (
+    UnheardError,
+    after_upload,
+    content_of,
+    read_report,
+    status_of,
+)
 from mecfl.server._edge.intake import Ticket
+from mecfl.server._traffic import Traffic
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
-HARDWARE = Hardware(cpu_hz=1e9, budget_j=5, tx_power_w=0.2, cycles_per_byte=10, capacitance=1e-26)
-PROFILE = Profile(hardware=HARDWARE, samples=100, max_offload=50, exposed=20)
+PROFILE = Profile(
+    name="pi", cpu_hz=1e9, budget_j=5, tx_power_w=0.2, cycles_per_byte=10, capacitance=1e-26,
+    samples=100, max_offload=50, exposed=20,
+)  # fmt: skip
 REPORT = Report(round=3, status="ok", offloaded=10, gamma=0.5, profile=PROFILE)
 WEIGHTS = np.ones(4, dtype=np.float32)
-CODEC = Codec(CompressionConfig(), [4], [True])
-RULE_REPLY = RuleMessages(Scaffold(), {"w": (4,)}, CompressionConfig()).reply
+PACKING = SimpleNamespace(sizes=[4], is_trainable=[True], trainable={"w": (4,)})
+TRAFFIC = Traffic(PACKING, CompressionConfig(), Scaffold())
 
 
 def read(content, delivered=True):
     InProcessGrid(1, paced=False)  # Flower makes no message outside a run
     ticket = Ticket("pi", 50, "secret", Header(offloaded=10, sent=10, exposed=30), delivered)
-    reply = content and Message(content, 1, "train")
-    return read_reply(reply, 3, ticket, PROFILE, Decoder(CODEC, WEIGHTS, RULE_REPLY))
+    try:
+        content = content_of(content and Message(content, 1, "train"))
+        status, note = status_of(read_report(content, 3, ticket, PROFILE, None), ticket)
+        weights = TRAFFIC.decode(messages.raw_in(content)).weights
+    except (UnheardError, ValueError) as error:
+        status, note, weights = getattr(error, "status", "invalid"), str(error), None
+    profile, offloaded = after_upload(ticket, PROFILE)
+    return SimpleNamespace(
+        status=status, note=note, weights=weights, profile=profile, offloaded=offloaded
+    )
 
 
 def changed(weights=WEIGHTS, rule=WEIGHTS.tobytes(), **changes):  # noqa: B008
@@ -54,6 +70,7 @@ def test_statuses_of_honest_devices():
         (changed(rule=(WEIGHTS * np.nan).tobytes()), "NaN or infinite"),
         (changed(rule=WEIGHTS[:3].tobytes()), "rule's part has 12 bytes, and not 16"),
         (changed(rule="sixteen letters."), "rule's part has 0 bytes"),
+        (changed(profile=PROFILE.model_copy(update={"name": "other"})), "another name"),
         (changed(skipped=91), "skips more samples"),
         (changed(round=2), "round 2, not 3"),
         (changed(offloaded=51), "more than it may"),
@@ -80,7 +97,7 @@ def test_fuzzed_replies_are_refused_or_valid():
     junk = [None, -1, 0, 1e308, 10**30, float("nan"), "x", "\x1b[2J", [], {}, True, 0.5]
     for _ in range(3000):
         content, report = changed(), REPORT.model_dump()
-        part = [report, report["profile"], report["profile"]["hardware"]][draw.integers(3)]
+        part = [report, report["profile"]][draw.integers(2)]
         part[draw.choice([*part, "extra"])] = junk[draw.integers(len(junk))]
         data = bytearray(content["mecfl"]["weights"])
         data[draw.integers(len(data))] = draw.integers(256)

@@ -8,7 +8,7 @@ import pytest
 from harness import Result
 
 from mecfl.server._records.checkpoint import State
-from mecfl.server._records.rows import DeviceRecord, RoundRecord, read_records
+from mecfl.server._records.rows import read_devices, read_rounds
 from mecfl.server._records.run_folder import RunFolder
 
 
@@ -32,8 +32,8 @@ def interrupt_at(call):
 )
 def test_an_interrupt_anywhere_in_a_save_leaves_whole_rounds(mecfl, state):
     planned = mecfl("plan rounds=1 cell.devices=2").folder
-    (record,) = read_records(planned / "rounds.csv", RoundRecord)
-    devices = list(read_records(planned / "devices.csv", DeviceRecord))
+    (record,) = read_rounds(planned)
+    devices = list(read_devices(planned))
 
     for call in count():
         (path := Path(str(call))).mkdir()

@@ -1,26 +1,34 @@
 """What the server remembers of each device from round to round. The checkpoint stores it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ...common._array import Array, Columns
+from ...common._array import Array, Tabulator
 from ...common._cost.profile import PROFILE_COLUMNS, Profile
-from ...common._settings.resources import DeviceRow
 
 FIRST_MULTIPLIER = 0.5
-_COLUMNS = Columns(
-    *(f"profile.{path}" for path in PROFILE_COLUMNS.paths),
-    "profile.exposed", "profile.on_reserve", "profile.hardware.link_bps",
-    "profile.hardware.calibrated", "row.gain_db", "index", "delta", "multiplier", "held",
-    "processed", "last_round", "last_processed", "loss", "is_empty", "exposed_before",
-    "unreported_j", "profile.hardware.idle_w", "profile.hardware.round_s", "spent.standby_j",
-    "spent.first_round", "profile.exposable", "profile.epsilon", "profile.privacy_spent",
-    "last_change", "profile.privacy_delta",
+_OF_PROFILE = Tabulator(
+    *PROFILE_COLUMNS.dtype.names or (),
+    "index", "link_bps", "calibrated", "idle_w", "round_s", "exposed", "exposable", "on_reserve",
 )  # fmt: skip
+_OF_PRIVACY = Tabulator("epsilon", "steps", "noise_multiplier", "sampling_rate", "is_spent")
+_OF_SPENT = Tabulator("standby_j", "first_round")
+_OF_MEMBER = Tabulator(
+    "gain_db", "delta", "multiplier", "held", "processed", "last_round", "last_processed", "loss",
+    "is_empty", "exposed_before", "unreported_j", "last_change", "privacy_delta",
+)  # fmt: skip
+_NOT_PRIVATE = (None,) * len(_OF_PRIVACY.dtype.descr)
+_DTYPE = np.dtype(
+    [
+        column
+        for part in (_OF_PROFILE, _OF_PRIVACY, _OF_SPENT, _OF_MEMBER)
+        for column in part.dtype.descr
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -47,9 +55,8 @@ class Spent:
 
 @dataclass(frozen=True)
 class Member:
-    index: int  # of its row in the cell
-    row: DeviceRow
     profile: Profile
+    gain_db: float | None  # without fading; a link needs none
     delta: float | None = None
     multiplier: float = FIRST_MULTIPLIER
     held: int = 0  # how many of its samples the edge has kept
@@ -58,7 +65,7 @@ class Member:
     loss: float | None = None  # in that round, if the selection asks for it
     is_empty: bool = False  # it has said that its battery cannot pay for an upload
     exposed_before: int = 0  # samples that had left it before it joined this run
-    last_processed: int | None = None  # in `last_round`; None in a checkpoint of an earlier release
+    last_processed: int | None = None  # in `last_round`
     unreported_j: float = 0.0  # spent in rounds without an accepted reply, and in no row yet
     processed_of_old_data: int = 0  # `processed` when its number of samples last changed
     accepted_round: int = 0  # the last one whose state of the local rule stands
@@ -66,10 +73,19 @@ class Member:
     spent: Spent = Spent()
 
     @property
-    def battery_j(self) -> float | None:
-        """What is left, once listening and idling are paid for too."""
-        left_j = self.profile.battery_j
-        return None if left_j is None else max(left_j - self.spent.standby_j, 0.0)
+    def privacy_delta(self) -> float | None:
+        return self.profile.privacy.delta if self.profile.privacy else None
+
+    @property
+    def row(self) -> tuple[Any, ...]:
+        """Its line of `Members.table`."""
+        privacy = self.profile.privacy
+        return (
+            *_OF_PROFILE.row(self.profile),
+            *(_OF_PRIVACY.row(privacy) if privacy else _NOT_PRIVATE),
+            *_OF_SPENT.row(self.spent),
+            *_OF_MEMBER.row(self),
+        )
 
     def returned(self, profile: Profile) -> Self:
         """The member once it has answered another greeting."""
@@ -110,8 +126,15 @@ class Members(Mapping[str, Member]):
         if name not in self._members:
             self._forget_table()
         elif "table" in vars(self):
-            self.table[self._positions[name]] = _COLUMNS.row(member)
+            self.table[self._positions[name]] = member.row
         self._members[name] = member
+
+    def join(self, profile: Profile, gain_db: float | None) -> None:
+        """Take in a device that is new, or that has been away."""
+        if earlier := self.get(profile.name):
+            self[profile.name] = earlier.returned(profile)
+        else:
+            self[profile.name] = Member(profile, gain_db, exposed_before=profile.exposed)
 
     def change(self, name: str, **fields: Any) -> None:
         self[name] = replace(self._members[name], **fields)
@@ -123,9 +146,6 @@ class Members(Mapping[str, Member]):
     def snapshot(self) -> dict[str, Member]:
         return self._members.copy()
 
-    def rows(self, names: Iterable[str]) -> Array:
-        return self.table[[self._positions[name] for name in names]]
-
     def total(self, column: str) -> int:
         return int(self.table[column].sum())
 
@@ -135,7 +155,7 @@ class Members(Mapping[str, Member]):
 
     @cached_property
     def table(self) -> Array:
-        return _COLUMNS.table(self._members[name] for name in self.names)
+        return np.array([self._members[name].row for name in self.names], _DTYPE)
 
     @cached_property
     def _positions(self) -> dict[str, int]:
