@@ -16,7 +16,7 @@ class Charge(Checked):
     battery_j: BatteryJ  # what is left
 
 
-class _Stored(Checked):
+class _BatteryFile(Checked):
     format: Literal[1]
     runs: dict[str, Charge]  # by the run's id, the latest last
 
@@ -42,11 +42,11 @@ class BatteryRecord:
             with self._record.locked() as content:
                 others = [item for item in self._runs(content).items() if item[0] != self._run]
                 runs = dict(others[-_KEPT_RUNS:]) | {self._run: charge}
-                self._record.write(_Stored(format=1, runs=runs).model_dump_json().encode())
+                self._record.write(_BatteryFile(format=1, runs=runs).model_dump_json().encode())
             self._kept = charge
 
     def _runs(self, content: bytes | None) -> dict[str, Charge]:
         try:
-            return {} if content is None else _Stored.model_validate_json(content).runs
+            return {} if content is None else _BatteryFile.model_validate_json(content).runs
         except ValueError:
             raise self._record.refusal() from None

@@ -21,7 +21,7 @@ from ..common._learning.rule_messages import RuleMessages
 from ..common._machines.processor import MachineProfile
 from ..common._parts import built
 from ..common._settings.fields import validate
-from ..common._settings.given import Given
+from ..common._settings.given import GivenSettings
 from ..common._settings.learning import NO_PATH
 from ..common._settings.replaced import check_replaced
 from ..common._settings.resources import DeviceRow
@@ -180,7 +180,7 @@ class Setup:
         )
 
 
-def checked_config(settings: dict[str, Any], given: Given, command: str = "run") -> Config:
+def checked_config(settings: dict[str, Any], given: GivenSettings, command: str = "run") -> Config:
     """Composed settings, of which none that the user gave goes unused in silence."""
     config = validate(Config, settings)
     check_replaced(config, Machines(config).resolved(config), given)

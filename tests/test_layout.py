@@ -164,6 +164,16 @@ def test_folders_say_what_they_are_for():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text())), folder
 
 
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for path in SOURCES:
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(str(path.relative_to(ROOT)))
+    assert "Cell" in places
+    assert not {name: paths for name, paths in places.items() if len(paths) > 1}
+
+
 def test_every_other_module_is_private():
     modules = [importlib.import_module(name) for name in MODULES if "._" not in name]
     offered = {m.__name__: m.__all__ for m in modules if m.__name__.count(".") > 1}

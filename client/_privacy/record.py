@@ -15,7 +15,7 @@ from .._owner import Owner
 Runs = dict[str, list[Steps]]  # by the run's id
 
 
-class _Stored(Checked):
+class _PrivacyFile(Checked):
     format: Literal[1]
     runs: Runs
 
@@ -33,10 +33,10 @@ def editing(path: Path) -> Iterator[Runs]:
     record = Record(path, "the privacy record")
     with record.locked() as content:
         try:
-            before = {} if content is None else _Stored.model_validate_json(content).runs
+            before = {} if content is None else _PrivacyFile.model_validate_json(content).runs
         except ValueError:
             raise record.refusal() from None
         yield (runs := before.copy())
         if runs != before:
-            text = json.dumps(_Stored(format=1, runs=runs).model_dump(), indent=1)
+            text = json.dumps(_PrivacyFile(format=1, runs=runs).model_dump(), indent=1)
             record.write(f"{text}\n".encode())

@@ -19,7 +19,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from .._errors import InputError
-from .given import Given, typed_keys
+from .given import GivenSettings, typed_keys
 from .keys import CONF, GROUPS, unknown_key
 from .presets import drop_unfit
 from .stored import outdated, reopen_reuse
@@ -54,7 +54,7 @@ def compose_with_given(
     config_dir: Path | None = None,
     *,
     hydra_node: bool = False,
-) -> tuple[dict[str, Any], Given]:
+) -> tuple[dict[str, Any], GivenSettings]:
     """Like `compose`, and which of the settings came from the user."""
     for override in map(_parse, overrides):
         if override.is_sweep_override():
@@ -141,7 +141,7 @@ def _quoted(text: str) -> str:
 
 def _compose(
     overrides: Sequence[str], name: str, config_dir: Path | None, with_hydra: bool = False
-) -> tuple[dict[str, Any], Given]:
+) -> tuple[dict[str, Any], GivenSettings]:
     if name == "mecfl":
         overrides = [_ADDED_GROUP.sub("", line) for line in overrides]
     lines = [_parse(line).input_line or "" for line in overrides]
@@ -154,13 +154,13 @@ def _compose(
         node = cast(dict[str, Any], OmegaConf.to_container(config.hydra))
         for kind in ("run", "sweep"):  # these may use ${now:...}, or other settings
             node[kind]["resolved"] = OmegaConf.select(config, f"hydra.{kind}.dir")
-        return node, Given()
+        return node, GivenSettings()
     values = cast(
         dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     )
-    given = Given(typed_keys(lines))
+    given = GivenSettings(typed_keys(lines))
     if folder:
-        given = Given(given.typed, folder.written, frozenset(folder.stored_keys))
+        given = GivenSettings(given.typed, folder.written, frozenset(folder.stored_keys))
     if folder and (stored := folder.stored_run):
         given = replace(given, outdated=outdated(stored, values, given.typed))
         reopen_reuse(stored, values, given.typed)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenSettings:
     """Each setting is named by its dotted key."""
 
     typed: frozenset[str] = frozenset()  # on the command line, groups included

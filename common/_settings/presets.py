@@ -7,14 +7,14 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from .given import Given
+from .given import GivenSettings
 
 _PARTS = ("selection", "policy", "local", "aggregation")
 
 _log = logging.getLogger(__name__)
 
 
-def drop_unfit(settings: dict[str, Any], given: Given) -> None:
+def drop_unfit(settings: dict[str, Any], given: GivenSettings) -> None:
     """Leave out what a chosen part lacks, unless the user gave it, which is then refused."""
     for group in _PARTS:
         section = settings.get(group)
@@ -44,7 +44,7 @@ def drop_unfit(settings: dict[str, Any], given: Given) -> None:
         )
 
 
-def _is_users(group: str, name: str, given: Given) -> bool:
+def _is_users(group: str, name: str, given: GivenSettings) -> bool:
     """A user's own preset counts as a built-in one, once the command line replaces its part."""
     key = f"{group}.{name}"
     if any(f"{typed}.".startswith(f"{key}.") for typed in given.typed):

@@ -3,7 +3,7 @@
 import logging
 
 from .._errors import InputError
-from .given import Given
+from .given import GivenSettings
 from .keys import built_in
 from .schema import Config
 
@@ -38,7 +38,7 @@ def replaced_settings(config: Config) -> dict[str, str]:
     return replaced
 
 
-def check_replaced(config: Config, resolved: Config, given: Given) -> None:
+def check_replaced(config: Config, resolved: Config, given: GivenSettings) -> None:
     """Refuse a setting that is typed, or is in the user's files with what replaces it.
 
     A file's setting gets a note if something else replaces it, since the file may serve other

@@ -8,7 +8,7 @@ from typing import Any
 import yaml
 
 from ...common._settings.compose import compose_with_given, sweep
-from ...common._settings.given import Given
+from ...common._settings.given import GivenSettings
 from ...common._settings.hydra_habits import translated
 from ...server._records.console import say
 
@@ -19,7 +19,7 @@ class Request:
 
     overrides: list[str]
     settings: dict[str, Any]
-    given: Given
+    given: GivenSettings
     name: str  # of the config that they start from
     config_dir: Path | None
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...common._errors import InputError, RunError
-from ...common._settings.given import Given
+from ...common._settings.given import GivenSettings
 from ...common._settings.replaced import is_default
 from ...common._settings.schema import Config
 from ...server._records import console
@@ -92,7 +92,7 @@ def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
                 _log.warning("no report was written: %s", error)
 
 
-def _note_unused(command: str, config: Config, given: Given) -> None:
+def _note_unused(command: str, config: Config, given: GivenSettings) -> None:
     keys = given.typed
     idle = [key for key in _DRAWN if key in keys or _is_changed_in_a_file(key, config, given)]
     if (config.cell.rows or config.cell.file) and idle:
@@ -105,7 +105,7 @@ def _note_unused(command: str, config: Config, given: Given) -> None:
         _log.warning("a plan reads no data or model; set cost.sample_bytes and cost.model_bytes")
 
 
-def _is_changed_in_a_file(key: str, config: Config, given: Given) -> bool:
+def _is_changed_in_a_file(key: str, config: Config, given: GivenSettings) -> bool:
     return key != "cell.devices" and key in given.written and not is_default(config, key)
 
 

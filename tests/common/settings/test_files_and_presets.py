@@ -7,7 +7,7 @@ import yaml
 
 from mecfl.common._errors import InputError
 from mecfl.common._settings.compose import compose, compose_with_given
-from mecfl.common._settings.given import Given
+from mecfl.common._settings.given import GivenSettings
 from mecfl.common._settings.keys import CONF, GROUPS, built_in
 from mecfl.common._settings.presets import drop_unfit
 from mecfl.server._records.config_file import write_config
@@ -141,7 +141,10 @@ def test_every_preset_takes_every_choice_or_is_refused_by_that_choices_name():
         preset, written = compose([f"method={method}"]), built_in(f"method/{method}")
         for (group, name), section in sections.items():
             own = {key: preset[group][key] for key in written.get(group, ())}
-            settings, given = preset | {group: section | own}, Given(frozenset({"method", group}))
+            settings, given = (
+                preset | {group: section | own},
+                GivenSettings(frozenset({"method", group})),
+            )
             drop_unfit(settings, given)
             try:
                 Setup.of(checked_config(settings, given))
