@@ -57,9 +57,9 @@ class DeviceData:
 class SharedData:
     """A data set that is divided among the cell's devices."""
 
-    def __init__(self, source: DataConfig, job: Job, *, is_emulated: bool) -> None:
+    def __init__(self, source: DataConfig, job: Job, *, hold_out: bool) -> None:
+        """`hold_out` leaves out the rows that the server tests on."""
         self._job = job
-        hold_out = is_emulated and not job.hold_out
         rows = training_set(source, hold_out=hold_out, division=job.partition, known=job.spec)
         self._rows = _fitted(rows, job, "the training set")
         quotas = [quota for quota, devices in job.quotas for _ in range(devices)]
@@ -80,53 +80,44 @@ class SharedData:
         )
 
 
-class OwnData:
-    def __init__(self, source: DataConfig, job: Job) -> None:
-        spec, mine = job.spec, _name(source)
-        with _reading():
-            hold_out = _own_hold_out(source, job.hold_out)
-            source = _for_run(source, spec.task, spec.window, spec.missing, hold_out)
-            stored = as_stored(source)
-            names = _servers_names(stored, spec.label, spec.group)
-            rows = _fitted(training_set(source, hold_out=False, known=spec, names=names), job, mine)
-            require_allowed(rows, source)
-            for note in (*far_columns(rows, spec, mine), *bad_readings(rows, spec, mine)):
-                _log.warning("%s", note)
-            if hold_out and hold_out.split == "random" and depends_on_neighbours(rows, spec):
-                _log.warning("%s", NEIGHBOURS)
-            rows, test = _split(rows, hold_out, spec.window)
-        samples = samples_of(rows, spec.window)
-        if spec.window and not len(samples):
-            _log.warning("%s has no %d rows in a row that end in a label", mine, spec.window.span)
-        self._data = DeviceData(rows, samples, samples_of(test, spec.window), stored, rows.rows)
-
-    def of(self, assumed: Profile) -> DeviceData:
-        return self._data
+def own_data(source: DataConfig, job: Job) -> DeviceData:
+    spec, mine = job.spec, _name(source)
+    with _reading():
+        hold_out = _own_hold_out(source, job.hold_out)
+        source = _for_run(source, spec.task, spec.window, spec.missing, hold_out)
+        stored = as_stored(source)
+        names = _servers_names(stored, spec.label, spec.group)
+        rows = _fitted(training_set(source, hold_out=False, known=spec, names=names), job, mine)
+        require_allowed(rows, source)
+        for note in (*far_columns(rows, spec, mine), *bad_readings(rows, spec, mine)):
+            _log.warning("%s", note)
+        if hold_out and hold_out.split == "random" and depends_on_neighbours(rows, spec):
+            _log.warning("%s", NEIGHBOURS)
+        rows, test = _split(rows, hold_out, spec.window)
+    samples = samples_of(rows, spec.window)
+    if spec.window and not len(samples):
+        _log.warning("%s has no %d rows in a row that end in a label", mine, spec.window.span)
+    return DeviceData(rows, samples, samples_of(test, spec.window), stored, rows.rows)
 
 
-class PrivateData:
+def private_data(source: DataConfig, job: Job) -> DeviceData:
     """An owner's data under differential privacy. No value in it changes what the server hears."""
-
-    def __init__(self, source: DataConfig, job: Job) -> None:
-        spec, window = job.spec, job.spec.window
-        with declining(Reason.OTHER_DATA):  # a second reason could tell of a row
-            hold_out = _own_hold_out(source, job.hold_out)
-            for_run = _for_run(source, spec.task, window, spec.missing, hold_out)
-            # By the owner's settings alone, so it has times only if the owner calls it a log.
-            stored = as_stored(source)
-            rows, has_label = private_rows(stored, for_run, spec, _name(source))
-            # A split by class would let one label move other rows.
-            blind = _split(replace(rows, labels=np.zeros_like(rows.labels)), hold_out, window)
-        rows, test_rows = (replace(part, labels=rows.labels) for part in blind)
-        test = samples_of(test_rows, window)
-        test = test.subset(has_label[test.label_rows])
-        self._data = DeviceData(rows, samples_of(rows, window), test, stored, rows.rows, has_label)
-        if for_run.is_ordered and not source.is_ordered:
-            with suppress(Exception):  # the times must not make anything fail
-                note_unused_times(as_stored(for_run), _name(source))
-
-    def of(self, assumed: Profile) -> DeviceData:
-        return self._data
+    spec, window = job.spec, job.spec.window
+    with declining(Reason.OTHER_DATA):  # a second reason could tell of a row
+        hold_out = _own_hold_out(source, job.hold_out)
+        for_run = _for_run(source, spec.task, window, spec.missing, hold_out)
+        # By the owner's settings alone, so it has times only if the owner calls it a log.
+        stored = as_stored(source)
+        rows, has_label = private_rows(stored, for_run, spec, _name(source))
+        # A split by class would let one label move other rows.
+        blind = _split(replace(rows, labels=np.zeros_like(rows.labels)), hold_out, window)
+    rows, test_rows = (replace(part, labels=rows.labels) for part in blind)
+    test = samples_of(test_rows, window)
+    test = test.subset(has_label[test.label_rows])
+    if for_run.is_ordered and not source.is_ordered:
+        with suppress(Exception):  # the times must not make anything fail
+            note_unused_times(as_stored(for_run), _name(source))
+    return DeviceData(rows, samples_of(rows, window), test, stored, rows.rows, has_label)
 
 
 def as_stored(source: DataConfig) -> Dataset:

@@ -37,11 +37,6 @@ class Memory:
     def change(self, **fields: Any) -> None:
         self.keep(self.profile.model_copy(update=fields))
 
-    def drain(self, joules: float) -> None:
-        battery_j = self.profile.battery_j
-        if battery_j is not None:
-            self.change(battery_j=max(battery_j - joules, 0.0))
-
     def residual(self, round_: int) -> Array | None:
         """What top-k left out before this round. A resumed server may ask for a round again."""
         is_repeated = self.record.get("residual_round") == round_

@@ -10,30 +10,27 @@ from ..common._array import Array
 from ..common._data.dataset import Samples
 from ..common._learning.rule import Context, Sgd
 from ..common._parts import call, wrong
-from ..common._protocol.messages import FOR_RULE, RULE_STATE, WEIGHTS, Instruction
+from ..common._protocol.messages import FOR_RULE, WEIGHTS, Instruction
 from ..common._seeds import Draw, LazyGenerator, generator
 from . import _rule_state as rule_state
 from ._data import DeviceData
-from ._declining import Reason, declining
-from ._inputs import DeviceInputs
 from ._memory import Memory
+from ._model import DeviceModel
 from ._privacy.budget import Budget
+from ._stores import Store
 
 
 class Trainer:
     def __init__(
-        self, inputs: DeviceInputs, name: str, data: DeviceData, budget: Budget | None
+        self, model: DeviceModel, name: str, data: DeviceData, store: Store, budget: Budget | None
     ) -> None:
-        self._inputs = inputs
+        self._model = model
         self._name = name
         self._data = data.samples
         self._usable = data.usable
         self._budget = budget
-        self._on_disk = rule_state.DiskStates(inputs.job.run_id, name) if inputs.owner else None
+        self._store = store
         self._shuffled = lru_cache(maxsize=1)(self._shuffle)
-        if budget and inputs.owner and inputs.job.workload.devices_train:
-            with declining(Reason.OTHER_MODEL):
-                inputs.private_learner.check_takes(data.samples)  # a private step raises no error
 
     def train(
         self,
@@ -46,34 +43,35 @@ class Trainer:
         memory: Memory,
     ) -> tuple[dict[str, bytes], float | None]:
         """Train on that many `samples`. Gives the reply's bytes, and the loss if it is wanted."""
-        inputs, round_ = self._inputs, instruction.round
-        draw = LazyGenerator(inputs.job.seed, "train", self._name, round_)
+        model, round_ = self._model, instruction.round
+        draw = LazyGenerator(model.job.seed, "train", self._name, round_)
         context = self._context(instruction, given)
         losses: list[torch.Tensor] | None = None
         if self._budget:
             samples = min(samples, self._budget.paid_samples)  # it may have decided anew since
-            trained = inputs.private_learner.fit(
+            trained = model.private_learner.fit(
                 weights, self._data, self._usable, samples, self._budget.mechanism(draw),
-                after_batch, rule=inputs.rule, context=context,
+                after_batch, rule=model.rule, context=context,
             )  # fmt: skip
         else:
             data, order = self._samples(instruction, leaving, samples)
-            losses = [] if inputs.job.reports_loss else None
-            trained = inputs.learner.fit(
+            losses = [] if model.job.reports_loss else None
+            trained = model.learner.fit(
                 weights, data, draw, after_batch,
-                rule=inputs.rule, context=context, order=order, losses=losses,
+                rule=model.rule, context=context, order=order, losses=losses,
             )  # fmt: skip
-        update, residual = inputs.codec.encode(trained, weights, memory.residual(round_), draw)
+        update, residual = model.codec.encode(trained, weights, memory.residual(round_), draw)
         if residual is not None:
             memory.keep_residual(round_, residual)
-        reply = self._rule_reply(instruction, context, draw, has_trained=samples > 0)
+        reply, state = self._rule_reply(context, draw, has_trained=samples > 0)
+        reply |= self._store.keep_learning(instruction, state, memory)
         return {WEIGHTS: update} | reply, _root_mean_square(losses)
 
     def _samples(
         self, instruction: Instruction, leaving: Array, count: int
     ) -> tuple[Samples, Array | None]:
         """What it keeps. With `train.steps`, all its samples, and which of them come next."""
-        job, size = self._inputs.job, len(self._data)
+        job, size = self._model.job, len(self._data)
         if job.train.steps:
             # It goes on where it stopped in its shuffled samples, and reshuffles at their end.
             first, offset = divmod(instruction.processed, size)
@@ -86,36 +84,30 @@ class Trainer:
         return self._data.subset(kept), None
 
     def _shuffle(self, epoch: int) -> Array:
-        draw = generator(self._inputs.job.seed, "order", self._name, epoch)
+        draw = generator(self._model.job.seed, "order", self._name, epoch)
         return draw.permutation(len(self._data))
 
     def _context(self, instruction: Instruction, given: Mapping[str, bytes]) -> Context:
-        if self._on_disk:
-            state = self._on_disk.load(instruction.accepted_round)
-        else:
-            state = rule_state.decode(given.get(RULE_STATE))
-        received = self._inputs.rule_messages.received.decode(given.get(FOR_RULE, b""))
+        state = self._store.rule_state(instruction, given)
+        received = self._model.rule_messages.received.decode(given.get(FOR_RULE, b""))
         return Context(self._name, instruction.round, state, received)
 
     def _rule_reply(
-        self, instruction: Instruction, context: Context, draw: Draw, has_trained: bool
-    ) -> dict[str, bytes]:
-        rule, message = self._inputs.rule, self._inputs.rule_messages.reply
+        self, context: Context, draw: Draw, has_trained: bool
+    ) -> tuple[dict[str, bytes], bytes | None]:
+        """What the rule sends, and its state if that has changed."""
+        rule, message = self._model.rule, self._model.rule_messages.reply
         if type(rule) is Sgd:  # it sends and keeps nothing
-            return {}
+            return {}, None
         if not has_trained:
-            return {FOR_RULE: message.blank()}
+            return {FOR_RULE: message.blank()}, None
         content = message.encode(context.reply, rule.train, draw)
         context.reply = message.decode(content)
         call(rule.sent, context)
         try:
-            state = rule_state.encode(context.state)
+            return {FOR_RULE: content}, rule_state.encode(context.state)
         except ValueError as error:
             raise wrong(rule.train, str(error)) from None
-        if self._on_disk:
-            self._on_disk.save(instruction.round, instruction.accepted_round, state)
-            return {FOR_RULE: content}
-        return {FOR_RULE: content, RULE_STATE: state}
 
 
 def _root_mean_square(losses: list[torch.Tensor] | None) -> float | None:

@@ -7,7 +7,6 @@ import numpy as np
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
-from ..common._cost.profile import Profile
 from ..common._errors import DownloadError, InputError
 from ..common._flower.messages import CLIENT_APP_FAILED
 from ..common._parts import PartError
@@ -21,12 +20,12 @@ from ..common._protocol.messages import (
     Past,
 )
 from ..common._text.names import printable
+from ._building import devices_of
 from ._data import described
 from ._declining import DeclinedError, Reason, reason_for
 from ._device import Device
-from ._frozen import NeedsFrozenError, keep_frozen, match_frozen
-from ._inputs import load_inputs
 from ._memory import Memory
+from ._model import NeedsFrozenError, keep_frozen
 from ._owner import NEEDS_JOIN, OTHER_SUPERLINK, Owner, owner_settings
 
 __all__ = ["app"]
@@ -100,7 +99,7 @@ def _greet(message: Message, context: Context) -> Message:
     past = messages.unpack(Past, message.content) if has_past else None
     if owner := owner_settings(context):
         state["Owner"] = owner
-        load_inputs.cache_clear()  # the owner's files may have changed since the last run
+        devices_of.cache_clear()  # the owner's files may have changed since the last run
     elif "partition-id" not in context.node_config:  # a real node, which has no owner
         is_emulation = messages.unpack(Job, message.content).emulation
         raise InputError(OTHER_SUPERLINK if is_emulation else NEEDS_JOIN)
@@ -110,18 +109,29 @@ def _greet(message: Message, context: Context) -> Message:
     memory, earlier = Memory(state), context.state.config_records.get(_STATE)
     if earlier and past and _run_id(earlier) == _run_id(state):
         memory.carry_over(earlier)
-    if messages.RESIDUAL in raw and not owner:
-        memory.keep_residual(0, np.frombuffer(raw[messages.RESIDUAL], "<f4"))
     try:
         device = _device(state)
     except NeedsFrozenError as error:
         return Message(Error(messages.NEEDS_FROZEN, str(error)), reply_to=message)
-    profile = device.greet(past, memory)
+    device.greet(past.profile if past else None, memory)
+    told = {}
+    if owner:
+        told = _troubles(device, messages.unpack(Job, message.content), memory)
+    else:  # the server has kept for it what a real device keeps itself
+        if past:
+            device.offloader.repeat(past, memory)
+        if messages.RESIDUAL in raw:
+            memory.keep_residual(0, np.frombuffer(raw[messages.RESIDUAL], "<f4"))
     context.state[_STATE] = state
-    told = {messages.UNGROUPED: ""} if owner and device.is_ungrouped else {}
-    if owner and (problem := device.offloader.problem(memory, afresh=True)):
+    return Message(messages.pack(device.profile(memory), **told), reply_to=message)
+
+
+def _troubles(device: Device, job: Job, memory: Memory) -> dict[str, str]:
+    """What the server's user should hear of a real device that joins."""
+    told = {messages.UNGROUPED: ""} if job.spec.group and device.data.rows.groups is None else {}
+    if problem := device.offloader.problem(memory, afresh=True):
         told[messages.UPLINK_PROBLEM] = problem
-    return Message(messages.pack(profile, **told), reply_to=message)
+    return told
 
 
 @app.query(messages.RESTED)
@@ -137,12 +147,11 @@ def _train(message: Message, context: Context) -> Message:
         return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
     instruction, memory = messages.unpack(Instruction, message.content), Memory(state)
     device = _device(state)
-    if device.samples != memory.profile.samples:  # a stock SuperNode reads its data each time
+    if (
+        len(device.data.samples) != memory.profile.samples
+    ):  # a stock SuperNode reads its data each time
         return Message(Error(messages.NOT_WELCOMED, "its data has changed"), reply_to=message)
     report, raw = device.run_round(instruction, messages.raw_in(message.content), memory)
-    # An emulated device ends with its run, so the run's checkpoint must hold what it remembers.
-    if "residual" in state and "Owner" not in state:
-        raw[messages.RESIDUAL] = state["residual"]  # type: ignore[assignment]
     return Message(messages.pack(report, **raw), reply_to=message)
 
 
@@ -160,7 +169,7 @@ def _farewell(message: Message, context: Context) -> Message:
     state, farewell = context.state.pop(_STATE, None), messages.unpack(Farewell, message.content)
     given = messages.raw_in(message.content)
     if isinstance(state, ConfigRecord) and farewell.run_id == _run_id(state):
-        _device(state).end_run(farewell.succeeded, given, Memory(state))
+        _device(state).store.end_run(farewell.succeeded, given, Memory(state))
     elif messages.WEIGHTS in given:
         return Message(Error(messages.NOT_WELCOMED, "it is not in the run"), reply_to=message)
     return Message(RecordDict(), reply_to=message)
@@ -181,9 +190,4 @@ def _run_id(state: ConfigRecord) -> str:
 
 def _device(state: ConfigRecord) -> Device:
     """It is built once for a run, if this process lasts that long."""
-    inputs = load_inputs(str(state["Job"]), str(state.get("Owner", "")))
-    assumed = str(state["Assumed"])
-    if assumed not in inputs.devices:
-        match_frozen(inputs.learner.model, inputs.job.frozen)
-        inputs.devices[assumed] = Device(inputs, messages.parse(Profile, assumed))
-    return inputs.devices[assumed]
+    return devices_of(str(state["Job"]), str(state.get("Owner", "")))(str(state["Assumed"]))

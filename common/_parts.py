@@ -1,6 +1,6 @@
 """The parts that users may write: finding one that settings name, and saying where one fails.
 
-No message from the network may lead to an import. See `client/_inputs.py`.
+No message from the network may lead to an import. See `client/_building.py`.
 """
 
 import importlib

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import mecfl
-from mecfl.client._home.receipts import Receipt
+from mecfl.client._home.receipts import RunReceipt
 from mecfl.common._machines.link import LINKS, Link
 from mecfl.common._machines.processor import PROCESSORS, RateProfile
 from mecfl.common._settings.fields import flat
@@ -119,7 +119,7 @@ def records() -> Iterator[str]:
     files = {
         "rounds.csv": (RoundRecord, ROUND_COLUMNS),
         "devices.csv": (DEVICES_EXPLAINED, DEVICE_COLUMNS),
-        "receipts.csv": (Receipt, Receipt.model_fields),
+        "receipts.csv": (RunReceipt, RunReceipt.model_fields),
     }
     for file, (explanation, columns) in files.items():
         text = list(documented(explanation, "Columns"))

@@ -9,9 +9,9 @@ import pytest
 from harness import ROOT
 
 from mecfl import load
-from mecfl.client._frozen import keep_frozen
 from mecfl.client._home import folder
 from mecfl.client._home.exposed import ExposedList
+from mecfl.client._model import keep_frozen
 from mecfl.client._offload.fingerprints import fingerprints
 from mecfl.client._offload.record import DiskRecord
 from mecfl.client._privacy.record import editing

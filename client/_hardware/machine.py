@@ -1,6 +1,8 @@
 """A calibrated device: its profile, its clock and its meter."""
 
 import logging
+from collections.abc import Callable
+from functools import partial
 
 from ...common._cost.profile import Profile, constants_of
 from ...common._cost.workload import Workload
@@ -55,10 +57,10 @@ class Machine:
         return joules if joules > 0 else None
 
 
-def battery(owner: Owner) -> Battery | None:
-    """The battery to watch, if the owner keeps a reserve."""
+def reserve_check(owner: Owner) -> Callable[[], bool] | None:
+    """Tells whether the battery is below the owner's reserve, if they keep one."""
     try:
-        return Battery(owner.sysfs) if owner.reserve else None
+        return partial(Battery(owner.sysfs).is_below, owner.reserve) if owner.reserve else None
     except NoMeterError as error:
         raise InputError(
             f"reserve={owner.reserve}: there is {error}; leave the setting out"

@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
-from dataclasses import dataclass
 
 from ...common._cost import equations
 from ...common._cost.cell import Cell
@@ -15,40 +15,34 @@ from ...common._data.dataset import Samples
 from ...common._learning.model_work import step_work
 from ...common._pacing import Pacer, keeping_pace
 from ...common._protocol.messages import Instruction
-from .._inputs import DeviceInputs
 from .._memory import Memory
+from .._model import DeviceModel
 from .clock import throttled
 from .estimates import Metered, Upload, with_capacitance, with_link, with_speed
 from .machine import Machine
-from .metering import metered
+from .metering import Reading, metered
+
+Decision = tuple[Cell, Work, Cost]  # for a cell with this device alone in it
+Offload = Future[float | None] | None  # the seconds that it took, if one arrived
 
 
-@dataclass
-class Turn:
-    """One device's round: what it decided, and then what that really took."""
-
-    instruction: Instruction
-    cell: Cell  # with this device alone in it
-    work: Work
-    cost: Cost
-    offload_s: float | None = None  # None if no upload arrived
-    measured_j: float | None = None
-    measured_s: float | None = None
-
-
-class Given:
+class Modelled:
     """Its constants are the server's or its owner's. It keeps to their times only if paced."""
 
     def __init__(self, hardware: Profile, is_paced: bool) -> None:
         self._hardware = hardware
         self.is_paced = is_paced
 
-    def hardware(self, known: Profile | None, memory: Memory) -> Profile:
+    def profile(self, known: Profile | None, memory: Memory) -> Profile:
         return self._hardware
 
     @contextmanager
-    def running(self, turn: Turn, memory: Memory) -> Iterator[Pacer]:
-        yield keeping_pace(turn.cost.train_s.item() if self.is_paced else 0.0)
+    def running(
+        self, instruction: Instruction, decision: Decision, offload: Offload, memory: Memory
+    ) -> Iterator[tuple[Pacer, Reading]]:
+        """It measures nothing, so the reading stays empty."""
+        _, _, cost = decision
+        yield keeping_pace(cost.train_s.item() if self.is_paced else 0.0), Reading()
 
 
 class Calibrated:
@@ -60,23 +54,23 @@ class Calibrated:
     is_paced = True
 
     def __init__(
-        self, machine: Machine, assumed: Profile, inputs: DeviceInputs, data: Samples
+        self, machine: Machine, assumed: Profile, model: DeviceModel, data: Samples
     ) -> None:
         self._machine = machine
         self._assumed = assumed
-        self._inputs = inputs
+        self._model = model
         self._data = data
 
-    def hardware(self, known: Profile | None, memory: Memory) -> Profile:
+    def profile(self, known: Profile | None, memory: Memory) -> Profile:
         """From its profile. After a restart, the server gives back what the device had learnt."""
         if "Speed" in memory.record:
             return memory.profile
-        calibration, learner = self._machine.calibration, self._inputs.learner
-        workload = self._inputs.job.workload
+        calibration, learner = self._machine.calibration, self._model.learner
+        workload = self._model.job.workload
         work = step_work(learner) if calibration.needs_step_work else None
         hardware = self._machine.hardware(self._assumed, work, workload)
-        if self._inputs.privacy:
-            return hardware.with_more_work(self._inputs.work_factor)
+        if self._model.privacy:
+            return hardware.with_more_work(self._model.work_factor)
         if not calibration.suits(learner.model.packing.layout) and len(self._data):
             s_per_byte = learner.seconds_per_sample(self._data, 0.5) / workload.sample_bytes
             hardware = with_speed(hardware, Speed.calibrated(s_per_byte))
@@ -92,42 +86,52 @@ class Calibrated:
         return hardware
 
     @contextmanager
-    def running(self, turn: Turn, memory: Memory) -> Iterator[Pacer]:
-        machine, cost, workload = self._machine, turn.cost, self._inputs.job.workload
-        gamma = turn.work.gamma
+    def running(
+        self, instruction: Instruction, decision: Decision, offload: Offload, memory: Memory
+    ) -> Iterator[tuple[Pacer, Reading]]:
+        """The reading has the joules above idle, once the block has ended."""
+        machine, workload, told = self._machine, self._model.job.workload, Reading()
+        cell, work, cost = decision
         with (
             metered(machine.meter) as reading,
-            throttled(gamma.item(), cost.train_s.item(), machine.cpufreq) as throttle,
+            throttled(work.gamma.item(), cost.train_s.item(), machine.cpufreq) as throttle,
         ):
-            yield throttle
-        if self._inputs.privacy:
+            yield throttle, told
+        if self._model.privacy:
             return
-        turn.measured_j, turn.measured_s = machine.above_idle_j(reading), reading.seconds
-        memory.drain(max((turn.measured_j or 0) - cost.energy_j.item(), 0))
+        told.joules, told.seconds = machine.above_idle_j(reading), reading.seconds
 
         hardware = memory.profile
         if throttle.batches:
-            samples = turn.work.trained(turn.cell).item()
+            samples = work.trained(cell).item()
             work_bytes = samples * workload.passes * workload.sample_bytes
             speed = Speed.model_validate_json(str(memory.record["Speed"]))
             speed = speed.after(Timing.of(work_bytes, throttle.batches))
             memory.record["Speed"] = speed.model_dump_json()
             hardware = with_speed(hardware, speed)
-            if turn.measured_j is not None:
-                train_j = turn.measured_j - cost.send_j.item()
-                hz = equations.charged_hz(turn.cell, gamma).item()
+            if told.joules is not None:
+                train_j = told.joules - cost.send_j.item()
+                hz = equations.charged_hz(cell, work.gamma).item()
                 seen = Metered(work_bytes, hz, train_j, reading.seconds)
                 hardware = with_capacitance(hardware, seen)
-        memory.keep(self._with_link(hardware, turn, memory))
+        memory.keep(self._with_link(hardware, instruction, decision, offload, memory))
 
-    def _with_link(self, hardware: Profile, turn: Turn, memory: Memory) -> Profile:
+    def _with_link(
+        self,
+        hardware: Profile,
+        instruction: Instruction,
+        decision: Decision,
+        offload: Offload,
+        memory: Memory,
+    ) -> Profile:
         """An upload ends by its timeout, so one that seems to outlast it has timed a pause."""
-        sent = equations.sent(turn.cell, turn.work.offloaded).item()
-        seconds, instruction = turn.offload_s, turn.instruction
+        cell, work, cost = decision
+        sent = equations.sent(cell, work.offloaded).item()
+        seconds = offload.result() if offload else None
         if not sent or seconds is None or seconds > (instruction.timeout_s or math.inf):
             return hardware
-        sent_bytes = sent * self._inputs.job.spec.record.itemsize
-        upload = Upload(sent_bytes, instruction.rate_bps, turn.cost.offload_s.item(), seconds)
+        sent_bytes = sent * self._model.job.spec.record.itemsize
+        upload = Upload(sent_bytes, instruction.rate_bps, cost.offload_s.item(), seconds)
         last_was_slow = bool(memory.record.get("upload_was_slow"))
         memory.record["upload_was_slow"] = upload.is_slow
         return with_link(hardware, upload, last_was_slow)

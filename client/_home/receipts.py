@@ -19,7 +19,7 @@ NAME = "receipts.csv"
 FORMAT = 1
 
 
-class Receipt(BaseModel, defer_build=True):
+class RunReceipt(BaseModel, defer_build=True):
     """One run, as a device's owner sees it. Its joules are modelled.
 
     Attributes:
@@ -56,7 +56,7 @@ class Receipt(BaseModel, defer_build=True):
     run: str
     format: int = FORMAT
 
-    def plus(self, **amounts: float) -> "Receipt":
+    def plus(self, **amounts: float) -> "RunReceipt":
         sums = {name: getattr(self, name) + amount for name, amount in amounts.items()}
         return self.model_copy(update=sums)
 
@@ -80,7 +80,7 @@ class Receipt(BaseModel, defer_build=True):
         return "\n".join(lines + [f"  Model: {score}"] * (self.outcome == "finished"))
 
 
-def read_receipts(folder: Path) -> list[Receipt]:
+def read_receipts(folder: Path) -> list[RunReceipt]:
     """Also after a spreadsheet has saved the file again."""
     if not (path := folder / NAME).exists():
         return []
@@ -100,7 +100,7 @@ def read_receipts(folder: Path) -> list[Receipt]:
         values: dict[str, object] = {key: text for key, text in cells.items() if text}
         values |= {key: table.number(line, key, cells[key]) for key in table.numeric if cells[key]}
         try:
-            receipts.append(Receipt.model_validate(values))
+            receipts.append(RunReceipt.model_validate(values))
         except ValidationError:
             raise InputError(
                 f"{path}, line {line}: this is no receipt; move the file away"
@@ -110,11 +110,11 @@ def read_receipts(folder: Path) -> list[Receipt]:
     return receipts
 
 
-def keep_receipt(folder: Path, receipt: Receipt) -> None:
+def keep_receipt(folder: Path, receipt: RunReceipt) -> None:
     with writing(folder):
         receipts = {one.run: one for one in read_receipts(folder)} | {receipt.run: receipt}
         writer = csv.DictWriter(
-            text := io.StringIO(), list(Receipt.model_fields), lineterminator="\n"
+            text := io.StringIO(), list(RunReceipt.model_fields), lineterminator="\n"
         )
         writer.writeheader()
         writer.writerows(one.model_dump() for one in receipts.values())

@@ -1,7 +1,7 @@
 """The side channel, as mecfl's own client uses it."""
 
 import logging
-from collections.abc import Callable
+from concurrent.futures import Future
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,18 +10,15 @@ from ...common._array import Array
 from ...common._data.dataset import Samples, blocks
 from ...common._data.logs.windows import Windows
 from ...common._errors import InputError
-from ...common._files import state_home
-from ...common._protocol.join import SIDE_CHANNEL_ADVICE, read_join
+from ...common._protocol.join import SIDE_CHANNEL_ADVICE
 from ...common._protocol.messages import Instruction, Job, Past
 from .._data import DeviceData
-from .._home.exposed import ExposedList
 from .._memory import Memory
-from .._owner import OTHER_SUPERLINK, Owner
+from .._owner import OTHER_SUPERLINK
+from .._stores import Store
 from .exposure import Cap, WindowCap
-from .fingerprints import fingerprints
-from .record import DiskRecord, RunRecord
 from .sender import Sender
-from .uplink import uplink_to
+from .uplink import Uplink
 
 _log = logging.getLogger(__name__)
 
@@ -39,32 +36,27 @@ class _AsRecords:
 
 
 class Offloader:
-    def __init__(self, job: Job, owner: Owner | None, name: str, data: DeviceData) -> None:
+    def __init__(
+        self,
+        job: Job,
+        name: str,
+        data: DeviceData,
+        store: Store,
+        uplink: Uplink,
+        max_exposure: float,
+    ) -> None:
+        """The lower of `max_exposure` and the job's holds."""
         self._job = job
         self._data = data
-        self._on_disk = None
-        caps = (job.max_exposure, owner.max_exposure if owner else None)
-        share = min((cap for cap in caps if cap is not None), default=1.0)
+        self._store = store
+        self._uplink = uplink
+        share = max_exposure if job.max_exposure is None else min(max_exposure, job.max_exposure)
         self._records = _AsRecords(data.samples, job.spec.record)
         limits = share, job.seed, name, data.places, data.allowed
         self._cap = Cap(*limits)
         if isinstance(data.samples, Windows):
             size = job.spec.record.itemsize
             self._cap = WindowCap(*limits, windows=data.samples, sample_bytes=size)
-        self._listed = None
-        if owner and owner.join:
-            join = read_join(owner.join)
-            record = f"public/{join.name}.bin" if owner.data.is_public else "own.bin"
-            known_by = fingerprints(data.recorded)
-            self._on_disk = DiskRecord(state_home() / "exposure" / record, known_by)
-            if owner.out:
-                source = owner.data.path.name if owner.data.path else job.public_data or ""
-                self._listed = ExposedList(owner.out, source, data.recorded, known_by.hashes[0])
-            edge = join.host, join.offload_port or job.offload_port, join.authority or None
-        else:
-            assert job.emulation
-            edge = job.emulation.host, job.offload_port, job.emulation.authority
-        self._uplink = uplink_to(*edge)
 
     def problem(self, memory: Memory, *, afresh: bool = False) -> str | None:
         """Why the side channel cannot be used. A device that may send nothing never opens it."""
@@ -74,11 +66,11 @@ class Offloader:
             _log.warning("no samples can be offloaded: %s. %s", problem, advice)
         return problem
 
-    def standing(self, memory: Memory) -> tuple[int, int]:
+    def room(self, memory: Memory) -> tuple[int, int]:
         """How many samples it may offload in a round, and how many rows have ever left."""
         sender = self._sender(memory)
-        if self._listed:  # rows may have left while the device had no folder, or was killed
-            self._listed.add(sender.left, is_catching_up=True)
+        # Rows may have left while the device had no folder, or was killed.
+        self._store.list_exposed(sender.left, is_catching_up=True)
         return sender.most, sender.exposed
 
     def choose(self, count: int, round_: int, memory: Memory) -> Array:
@@ -87,24 +79,21 @@ class Offloader:
             return np.zeros(0, dtype=int)
         sender = self._sender(memory)
         leaving = sender.choose(count, round_, reuse=self._job.reuse)
-        if self._listed:
-            self._listed.add(sender.left)
+        self._store.list_exposed(sender.left)
         memory.change(exposed=sender.exposed)
         return self._with_labels(leaving)
 
     def send(
         self, instruction: Instruction, leaving: Array, memory: Memory, over_s: float
-    ) -> Callable[[], float | None]:
-        """Start to send what the edge does not have yet. The result waits for `Uplink.send`."""
+    ) -> Future[float | None] | None:
+        """Start to send what the edge does not have yet. With no ticket, nothing goes."""
         if instruction.ticket is None:
-            return lambda: None
+            return None
         ticket, held, timeout_s = instruction.ticket, instruction.held, instruction.timeout_s
-        return self._sender(memory).send(ticket, leaving, held, over_s, timeout_s).result
+        return self._sender(memory).send(ticket, leaving, held, over_s, timeout_s)
 
     def repeat(self, past: Past, memory: Memory) -> None:
         """An emulated device of a resumed run repeats its draws, and restores the edge's store."""
-        if self._on_disk:
-            return
         for round_, offloaded in past.offloads:
             self.choose(offloaded, round_, memory)
         if past.ticket:
@@ -122,5 +111,4 @@ class Offloader:
         return np.where(is_usable, chosen, np.resize(chosen[is_usable], len(chosen)))
 
     def _sender(self, memory: Memory) -> Sender:
-        record = self._on_disk or RunRecord(memory.record, len(self._data.recorded))
-        return Sender(self._records, self._uplink, self._cap, record)
+        return Sender(self._records, self._uplink, self._cap, self._store.exposure(memory))

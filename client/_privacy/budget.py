@@ -1,29 +1,41 @@
 """A private device's own count. It works out its noise itself, whatever the server sends."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from itertools import chain
 
 from ...common._cost.profile import PrivacyCount
 from ...common._learning.privacy.accountant import Steps, epsilon_of, least_noise
 from ...common._learning.privacy.mechanism import Mechanism
 from ...common._learning.privacy.randomness import SecureDraw
+from ...common._protocol.messages import Job
 from ...common._seeds import Draw
-from .._inputs import DeviceInputs
-from .record import Runs, editing, record_path
+from ...common._settings.privacy import OwnPrivacy, PrivacyConfig
+from .._data import DeviceData
+from .._stores import Store
+from .record import Runs
 
 
 class Budget:
-    """A real device counts on disk. An emulated one goes on from the `last` count in its run."""
-
-    def __init__(self, inputs: DeviceInputs, samples: int) -> None:
-        privacy, job = inputs.privacy, inputs.job
-        assert privacy and privacy.epsilon and privacy.rounds
+    def __init__(
+        self,
+        job: Job,
+        privacy: PrivacyConfig,
+        data: DeviceData,
+        store: Store,
+        randomness: Callable[[Draw], Draw | SecureDraw],
+        overall: OwnPrivacy | None = None,
+    ) -> None:
+        """`randomness` is offered the round's seeded draw. `overall` limits all runs together."""
+        samples = len(data.samples)
+        assert privacy.epsilon and privacy.rounds
         self._epsilon = privacy.epsilon
         self._privacy = privacy
         self._run = job.run_id
-        self._owner = inputs.owner
-        self._path = record_path(inputs.owner) if inputs.owner else None
+        self._store = store
+        self._randomness = randomness
+        self._overall = overall or OwnPrivacy()
         self._round_steps = job.train.steps or 1
         self._batch_size = min(job.train.batch_size, max(samples, 1))
         self._rate = self._batch_size / max(samples, 1)
@@ -32,8 +44,7 @@ class Budget:
         self.paid_samples = 0  # the most that the steps of the last `spend` may expect
 
     def mechanism(self, seeded: Draw) -> Mechanism:
-        """The server knows the seed, so only an emulated device may use it."""
-        draw = SecureDraw() if self._owner else seeded
+        draw = self._randomness(seeded)
         return Mechanism(self._privacy.clip, self._noise, self._batch_size, draw)
 
     def count(self, last: PrivacyCount | None) -> PrivacyCount:
@@ -51,15 +62,8 @@ class Budget:
             self.paid_samples = steps * self._batch_size
             return self._count(runs)
 
-    def total_epsilon(self) -> float:
-        """Of all runs, for the owner alone."""
-        with self._runs(None) as runs:
-            return self._total(runs)
-
     def _runs(self, last: PrivacyCount | None) -> AbstractContextManager[Runs]:
-        if self._path:
-            return editing(self._path)
-        return nullcontext(self._with_steps({}, last.steps if last else 0))
+        return self._store.private_steps(self._with_steps({}, last.steps if last else 0))
 
     def _with_steps(self, runs: Runs, count: int) -> Runs:
         """A run has steps of several kinds if the device's data has grown during it."""
@@ -72,12 +76,8 @@ class Budget:
     def _allows(self, runs: Runs) -> bool:
         if epsilon_of(runs[self._run], self._privacy.delta) > self._epsilon:
             return False
-        budget = self._owner and self._owner.privacy.budget
-        return not budget or self._total(runs) <= budget
-
-    def _total(self, runs: Runs) -> float:
-        assert self._owner
-        return epsilon_of(chain(*runs.values()), self._owner.privacy.budget_delta)
+        budget, delta = self._overall.budget, self._overall.budget_delta
+        return not budget or epsilon_of(chain(*runs.values()), delta) <= budget
 
     def _count(self, runs: Runs) -> PrivacyCount:
         own = runs.get(self._run, [])

@@ -3,11 +3,12 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import Literal
 
 from ...common._files import Record, state_home
-from ...common._learning.privacy.accountant import Steps
+from ...common._learning.privacy.accountant import Steps, epsilon_of
 from ...common._protocol.join import read_join
 from ...common._settings.fields import Checked
 from .._owner import Owner
@@ -25,6 +26,12 @@ def record_path(owner: Owner) -> Path:
     assert owner.join
     name = f"public/{read_join(owner.join).name}" if owner.data.is_public else "own"
     return state_home() / "privacy" / f"{name}.json"
+
+
+def total_epsilon(owner: Owner) -> float:
+    """Of all runs, for the owner alone."""
+    with editing(record_path(owner)) as runs:
+        return epsilon_of(chain(*runs.values()), owner.privacy.budget_delta)
 
 
 @contextmanager

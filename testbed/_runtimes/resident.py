@@ -5,25 +5,24 @@ import logging
 import platform
 import time
 from contextlib import suppress
-from itertools import chain
 
 import httpx
 from flwr.app import Context, Error, Message, RecordDict, UserConfig
 
 from ...client._data import as_stored
 from ...client._declining import Reason
-from ...client._hardware.machine import Machine, battery
+from ...client._hardware.machine import Machine, reserve_check
 from ...client._home.folder import prepare
 from ...client._home.receipts import read_receipts
 from ...client._owner import Owner
-from ...client._privacy.record import editing, record_path
+from ...client._privacy.record import total_epsilon
 from ...common._cost.profile import Profile
 from ...common._data.checks.slips import slips
 from ...common._data.labels import is_measurement
 from ...common._errors import DownloadError, InputError, RunError
 from ...common._flower.fleet import DisconnectedError, Fleet, OlderServerError
 from ...common._flower.messages import CLIENT_APP_FAILED
-from ...common._learning.privacy.accountant import epsilon_of, require_accountant
+from ...common._learning.privacy.accountant import require_accountant
 from ...common._protocol import messages
 from ...common._protocol.join import read_join
 from ...common._protocol.messages import BadMessageError, Farewell, Job, Report
@@ -45,7 +44,7 @@ def run_device(owner: Owner) -> None:
     fleet = Fleet(join)
     if owner.profile:  # what is wrong with these should show now, and not when a run begins
         Machine(owner)
-    battery(owner)
+    reserve_check(owner)
     if owner.privacy.budget:
         require_accountant()
     if owner.out:
@@ -116,8 +115,7 @@ def _announce_privacy(owner: Owner) -> None:
     privacy = owner.privacy
     if not privacy.budget:
         return
-    with editing(record_path(owner)) as runs:
-        spent = epsilon_of(chain(*runs.values()), privacy.budget_delta)
+    spent = total_epsilon(owner)
     say(
         f"Its updates have noise. Of an epsilon of {privacy.budget:g} in all, {spent:.3g} is spent."
     )

@@ -8,7 +8,7 @@ import pytest
 from owners import Owners, server_line
 from sensor_logs import greenhouse, save
 
-from mecfl.client._data import PrivateData
+from mecfl.client._data import private_data
 from mecfl.common._data.logs.split import HoldOut
 from mecfl.common._data.spec import Spec, Window
 from mecfl.common._protocol.messages import Job
@@ -55,7 +55,7 @@ def test_times_count_only_if_the_owner_says_that_the_data_is_a_log(window, caplo
     def label_rows(table, **owners):
         save(table, path := tmp_path / "a.csv")
         source = DataConfig(name="auto", path=path, label="state", ignore=["time"], **owners)
-        return PrivateData(source, job).of(None).samples.label_rows.tolist()
+        return private_data(source, job).samples.label_rows.tolist()
 
     steady, timeless, paused = logs()
     expected = label_rows(steady)

@@ -135,7 +135,7 @@ def test_the_server_says_when_a_device_cannot_store_the_model(serve, monkeypatch
     def full(*_):
         raise OSError(28, "No space left on /secret")
 
-    monkeypatch.setattr("mecfl.client._home.ledger.keep_model", full)
+    monkeypatch.setattr("mecfl.client._stores.keep_model", full)
     run = serve("rounds=1", {"a": "out=a", "b": ""})
     (warning,) = [line for line in run.summary["warnings"] if "stored the model" in line]
     assert warning.startswith("a may not") and "disk is full" in warning and warning in run.out
