@@ -16,18 +16,18 @@ _Test = Callable[[str], bool]
 
 
 @dataclass(frozen=True)
-class Header:
+class Headings:
     titles: list[str]  # an empty one is a column with no name
     line: int  # the samples come after this line
     is_written: bool  # if not, the titles are 1, 2, 3 and so on
     passed_over: int = 0  # rows of units or types, between the titles and the samples
 
 
-def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Header:
+def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Headings:
     """`is_written` is the user's word on whether there is a header; None leaves it to the rows."""
     rows = [(line, cells) for line, cells in first_rows if any(cells)]
     if not rows:
-        return Header([], 0, False)
+        return Headings([], 0, False)
     body = [cells for _, cells in rows[min(len(rows) // 2, HEADER_WITHIN) :]]
     usual = Counter(map(len, body)).most_common(1)[0][0]
     width = max(_filled_width(cells) for cells in body if len(cells) == usual)
@@ -44,7 +44,7 @@ def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Header:
         while start and len(rows[start - 1][1]) >= width and _is_sample(rows[start - 1][1], tests):
             start -= 1  # a first row with many gaps looks like a title
         line = rows[start - 1][0] if start else 0
-        return Header([str(number + 1) for number in range(width)], line, False)
+        return Headings([str(number + 1) for number in range(width)], line, False)
     # Of several rows, the fullest holds the titles. In a narrow table the first may be a caption.
     in_turn = above if width > 2 else reversed(above)
     index = max(in_turn, key=lambda i: _merit(rows[i][1][:width]), default=first)
@@ -53,7 +53,7 @@ def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Header:
     return replace(header, line=units[-1][0], passed_over=len(units)) if units else header
 
 
-def header_at(row: Row, below: Sequence[list[str]]) -> Header:
+def header_at(row: Row, below: Sequence[list[str]]) -> Headings:
     line, titles = row
     below = [cells for cells in below if any(cells)]
     width = max(map(_filled_width, below), default=0)
@@ -62,7 +62,7 @@ def header_at(row: Row, below: Sequence[list[str]]) -> Header:
     is_longer = all(len(cells) > len(titles) for cells in below) and width == len(titles) + 1
     if is_longer and len({cells[0] for cells in below}) == len(below) > 1:  # R's row names
         titles = ["", *titles]
-    return Header([title.removeprefix("# ") for title in titles], line, True)
+    return Headings([title.removeprefix("# ") for title in titles], line, True)
 
 
 def _filled_width(cells: Sequence[str]) -> int:

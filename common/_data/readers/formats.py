@@ -25,7 +25,7 @@ from ..._text.delimited import (
     unclosed_quote,
 )
 from ..._text.encoding import open_text
-from ..._text.header import Header, find_header, header_at
+from ..._text.header import Headings, find_header, header_at
 from ..._text.names import column_keys, some, spellings
 from ..._text.tables import MissingColumnError, search_header
 from ..._text.values import BLANKS, MISSING, decimal_mark
@@ -38,7 +38,7 @@ _ATTRIBUTE = re.compile(r"""@attribute\s+('[^']*'|"[^"]*"|[^\s{]+)\s*(.*)""", re
 
 @dataclass(frozen=True)
 class RawTable:
-    header: Header
+    header: Headings
     # Given the features' positions and whether there is a label, the rows. Columns are called by
     # position, and its index counts in `unit`. Other columns than features come as they are.
     frames: Callable[[Sequence[int], bool], Iterator[pd.DataFrame]]
@@ -89,7 +89,7 @@ def _lacking(names: Sequence[str], keys: list[str]) -> list[str]:
     return [name for name in names if not spellings(name) & set(keys)]
 
 
-def _text(text: Delimited, header: Header, delimiter: str, **arff: Any) -> RawTable:
+def _text(text: Delimited, header: Headings, delimiter: str, **arff: Any) -> RawTable:
     path, columns = text.path, len(header.titles)
     first_rows = [row for row in text.first_rows(delimiter) if row[0] > header.line]
     width = max(columns, *(len(cells) for _, cells in first_rows), 0) + 1  # a spare shows overflow
@@ -139,7 +139,7 @@ def _text(text: Delimited, header: Header, delimiter: str, **arff: Any) -> RawTa
 
 
 def _checked(
-    chunks: Iterator[pd.DataFrame], path: Path, header: Header, delimiter: str, is_arff: bool
+    chunks: Iterator[pd.DataFrame], path: Path, header: Headings, delimiter: str, is_arff: bool
 ) -> Iterator[pd.DataFrame]:
     """Number the rows by their lines, and refuse those that are too long or hide other rows."""
     line, columns = header.line + 1, len(header.titles)
@@ -166,7 +166,7 @@ def _checked(
         yield frame.iloc[:, :columns]
 
 
-def _explained(error: str, path: Path, header: Header, delimiter: str) -> InputError:
+def _explained(error: str, path: Path, header: Headings, delimiter: str) -> InputError:
     if found := re.search(r"in line (\d+), saw (\d+)", error):
         line = header.line + int(found[1])
         return too_many_values(path, line, int(found[2]), len(header.titles), delimiter)
@@ -201,7 +201,7 @@ def _arff(text: Delimited) -> RawTable:
                 start = number
     if not start:
         raise InputError(f"{text.path} starts like ARFF, but has no @data line")
-    return _text(text, Header(titles, start, True), ",", nominal=nominal)
+    return _text(text, Headings(titles, start, True), ",", nominal=nominal)
 
 
 def _parquet(path: Path) -> RawTable:
@@ -237,7 +237,7 @@ def _parquet(path: Path) -> RawTable:
         except (pa.ArrowException, OSError) as error:
             raise refusal(error) from None
 
-    return RawTable(Header(titles, 0, True), frames)
+    return RawTable(Headings(titles, 0, True), frames)
 
 
 def _is_workbook(path: Path) -> bool:
