@@ -91,7 +91,10 @@ def test_a_stored_run_with_state_in_every_part_goes_on_as_its_release_did(mecfl,
     devices = read_csv(Path("run/devices.csv"))
     run = mecfl("run resume=run rounds=5")
     assert_has_rows(run.devices[: len(devices)], devices)
-    assert_has_rows(run.rounds, read_csv(Path("continued.csv")), rel=2e-3)  # processors differ
+    continued = read_csv(Path("continued.csv"))
+    for row in continued[3:]:  # that release wrongly took the edge's time off the devices' deadline
+        row["deadline_s"] += 2 * row["edge_train_s"]  # times deadline.slack
+    assert_has_rows(run.rounds, continued, rel=2e-3)  # processors differ
 
 
 @pytest.mark.slow

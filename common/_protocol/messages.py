@@ -295,7 +295,3 @@ def raw_in(content: flower.RecordDict) -> dict[str, bytes]:
         if isinstance(record, flower.ArrayRecord) and _BYTES in record:
             raw[name] = record[_BYTES].data
     return raw
-
-
-def from_record(record: flower.ArrayRecord) -> Array:
-    return np.frombuffer(record[_BYTES].data, "<f4")

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from mecfl.client._declining import Reason
 from mecfl.client._owner import Owner
 from mecfl.client.app import app
 from mecfl.common._settings.compose import compose
@@ -23,17 +24,17 @@ class Net(nn.Linear):
 
 
 @pytest.mark.parametrize(
-    ("table", "told"),
+    ("table", "reason", "noted"),
     [
-        ("4711,12,ill\n", "lacks the column 'age'"),
-        ("age,4711,label\n1,2,ill\n", "has 1 column(s) which"),
-        ("age,label\n4711 years,ill\n", "cannot read its data"),
-        ('age,label\n1.5,ill\n"4711,0",ill\n', "cannot read its data"),
-        ("age,label\n1,ill\n2,case 4711\n", "has a class which"),
-        ("age,label\n1,ill\n2,ill\n3,ill\n", "ValueError; the device's own log"),
+        ("4711,12,ill\n", Reason.OTHER_DATA, "no header"),
+        ("age,4711,label\n1,2,ill\n", Reason.OTHER_DATA, "4711"),
+        ("age,label\n4711 years,ill\n", Reason.UNREADABLE_DATA, "4711"),
+        ('age,label\n1.5,ill\n"4711,0",ill\n', Reason.UNREADABLE_DATA, "4711"),
+        ("age,label\n1,ill\n2,case 4711\n", Reason.OTHER_DATA, "4711"),
+        ("age,label\n1,ill\n2,ill\n3,ill\n", Reason.OTHER, "4711"),
     ],
 )
-def test_nothing_that_a_device_says_quotes_its_data(mecfl, monkeypatch, table, told):
+def test_nothing_that_a_device_says_quotes_its_data(mecfl, monkeypatch, table, reason, noted):
     Path("test.csv").write_text("age,label\n" + "1,ill\n2,well\n" * 5)
     Path("mine.csv").write_text(table)
     Path("nosy_net.py").write_text(NOSY_NET)
@@ -47,6 +48,6 @@ def test_nothing_that_a_device_says_quotes_its_data(mecfl, monkeypatch, table, t
 
     monkeypatch.setattr(InProcessGrid, "_deliver", as_real_device)
     run = mecfl("run cell.devices=1 data=csv data.path=test.csv", model, status=1)
-    assert told in run.summary["error"]
+    assert reason in run.summary["error"]
     assert "4711" not in run.summary["error"]
-    assert ("no header" if table.startswith("4711") else "4711") in run.err  # the device's own note
+    assert noted in run.err  # the device's own note

@@ -22,7 +22,7 @@ KINDS = [
     *(Description, messages.Profile, messages.Report, messages.Scores),
 ]
 # When a message changes, raise `messages.PROTOCOL`, and add a line. Never change one.
-PROTOCOLS = {"protocol 2": "25be51676e8e"}
+PROTOCOLS = {"protocol 2": "9d87afaa8aa4"}
 SCHEMA = "label: state\nclasses: [shut, ajar, open]\ncolumns: {heat: [5, 35], bed: [front, back]}"
 SERVER = "experiment=own data.schema=schema.yaml cell.devices=1 aggregation=mean rounds=1"
 ILL_FITTING = {

@@ -99,7 +99,7 @@ def test_a_second_accountant_confirms_each_devices_epsilon(mecfl, epsilon, delta
         assert row["sampling_rate"] == pytest.approx(min(32 / row["samples"], 1))
     assert run.summary["epsilon"] == max(run.column("epsilon"))
     assert 0.999 * epsilon < run.summary["epsilon"] <= epsilon
-    assert f"Privacy: epsilon is at most {epsilon} on every device" in run.out
+    assert f"Privacy: epsilon is at most {epsilon} in this run on every device" in run.out
 
 
 def test_a_resumed_run_goes_on_exactly_and_ends_when_its_budget_is_spent(mecfl):

@@ -34,9 +34,21 @@ def test_a_run_in_which_nothing_can_happen_ends_and_says_why(mecfl, line, cause)
     assert cause in run.out.partition("Done after round 20 (stalled")[2]
 
 
-def test_a_stalled_run_with_training_says_so_on_its_page(mecfl):
-    run = mecfl(f"run {SMALL} method=central offload.max_exposure=0 report=true")
+def test_a_run_that_stalls_before_anybody_trains_fails_and_says_so_on_its_page(mecfl):
+    run = mecfl(f"run {SMALL} method=central offload.max_exposure=0 report=true", status=1)
     assert len(run.rounds) == 20
+    assert "nobody trained" in (run.folder / "report.html").read_text()
+
+
+def test_a_run_that_stalls_after_training_says_so_on_its_page(mecfl):
+    Path("once.py").write_text(
+        "from mecfl.server.selection import Selection\n"
+        "class Once(Selection):\n"
+        "    def select(self, cell, history, state):\n"
+        "        return [0] if history.round == 1 else []\n"
+    )
+    run = mecfl(f"run {SMALL} selection._target_=once.Once stop.epsilon=null report=true")
+    assert len(run.rounds) == 21
     assert "stalled" in (run.folder / "report.html").read_text()
 
 
