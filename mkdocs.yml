@@ -14,6 +14,7 @@ nav:
   - Home: index.md
   - tutorial.md
   - Guides:
+      - flower.md
       - compare.md
       - data.md
       - logs.md

@@ -23,10 +23,10 @@ from ._device import Device
 from ._hardware.machine import Machine, reserve_check
 from ._hardware.processors import Calibrated, Modelled
 from ._model import DeviceModel
-from ._offload.offloader import Offloader
 from ._offload.uplink import uplink_to
+from ._offloader import Offloader
 from ._owner import NEEDS_JOIN, Owner
-from ._privacy.budget import Budget
+from ._privacy_budget import Budget
 from ._stores import DiskStore, RunStore
 
 

@@ -27,8 +27,8 @@ from ._hardware.metering import Reading
 from ._hardware.processors import Calibrated, Decision, Modelled
 from ._memory import Memory
 from ._model import DeviceModel
-from ._offload.offloader import Offloader
-from ._privacy.budget import Budget
+from ._offloader import Offloader
+from ._privacy_budget import Budget
 from ._stores import Store
 from ._trainer import Trainer
 
@@ -182,18 +182,10 @@ class Device:
         return self._job.workload if instruction.trains else self._job.workload.sending_only()
 
     def _decide(self, me: Profile, instruction: Instruction) -> Decision:
-        """The equations take a cell, so the device makes one with itself alone in it."""
         terms = [value for name, value in instruction if name not in _INCIDENTAL]
         conditions = PROFILE_COLUMNS.row(me), terms
         if conditions != self._conditions:  # in a steady cell they repeat, and so does the decision
-            rate_bps, held = np.array([instruction.rate_bps]), np.array([instruction.held])
-            known, workload = PROFILE_COLUMNS.table([me]), self._workload(instruction)
-            cell = replace(
-                workload.cell(np.array([""]), known, rate_bps, held, instruction.standby_j),
-                max_offload=np.array([min(me.max_offload, instruction.max_offload)]),
-                edge_s_per_sample=instruction.edge_s_per_sample,
-            )
-            cell = replace(cell, budget_j=np.minimum(cell.budget_j, instruction.budget_j))
+            cell = instruction.cell_of(me, self._workload(instruction))
             work = decide(cell, instruction.as_terms(), self._job.train.steps_follow_gamma)
             work = replace(work, slowdown=instruction.slowdown)
             self._decision = cell, work, charge(cell, instruction.as_terms(), work)

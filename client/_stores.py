@@ -23,7 +23,7 @@ from ._model import DeviceModel
 from ._offload.fingerprints import fingerprints
 from ._offload.record import DiskRecord, RunRecord
 from ._owner import Owner
-from ._privacy.record import Runs, editing, record_path, total_epsilon
+from ._privacy_record import Runs, editing, record_path, total_epsilon
 
 _KEPT_RUNS = 100  # in the record of the battery
 
@@ -73,14 +73,14 @@ class RunStore:
         """It takes no model home."""
 
 
-class _Spent(Checked):
+class _BatteryState(Checked):
     spent_j: Amount
     battery_j: BatteryJ  # what is left
 
 
 class _BatteryFile(Checked):
     format: Literal[1]
-    runs: dict[str, _Spent]  # by the run's id, the latest last
+    runs: dict[str, _BatteryState]  # by the run's id, the latest last
 
 
 class DiskStore:
@@ -151,7 +151,7 @@ class DiskStore:
         memory.keep(after := memory.profile.after_spending(joules))
         if after.battery_j is None:
             return
-        spent = _Spent(spent_j=after.spent_j, battery_j=after.battery_j)
+        spent = _BatteryState(spent_j=after.spent_j, battery_j=after.battery_j)
         with self._battery.locked() as content:
             others = [item for item in self._spent_in(content).items() if item[0] != self._run_id]
             runs = dict(others[-_KEPT_RUNS:]) | {self._run_id: spent}
@@ -212,7 +212,7 @@ class DiskStore:
         if self._folder:
             keep_receipt(self._folder, receipt)
 
-    def _spent_in(self, content: bytes | None) -> dict[str, _Spent]:
+    def _spent_in(self, content: bytes | None) -> dict[str, _BatteryState]:
         try:
             return {} if content is None else _BatteryFile.model_validate_json(content).runs
         except ValueError:

@@ -16,7 +16,7 @@ from . import _rule_state as rule_state
 from ._data import DeviceData
 from ._memory import Memory
 from ._model import DeviceModel
-from ._privacy.budget import Budget
+from ._privacy_budget import Budget
 from ._stores import Store
 
 

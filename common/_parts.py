@@ -5,6 +5,7 @@ No message from the network may lead to an import. See `client/_building.py`.
 
 import importlib
 import inspect
+import sys
 import traceback
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -19,6 +20,12 @@ Answer = TypeVar("Answer")
 
 class PartError(RunError):
     """A user's part has raised an exception, or given an answer that cannot be used."""
+
+
+def find_user_modules(config_dir: Path | None) -> None:
+    """They go last on the path, so that a user's client.py or server.py shadows nothing."""
+    folders = (str(path.absolute()) for path in (config_dir, Path()) if path)
+    sys.path += [folder for folder in folders if folder not in sys.path]
 
 
 def imported(setting: str, target: str) -> Any:

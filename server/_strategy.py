@@ -65,7 +65,8 @@ class OffloadStrategy:
         work, profiles, models = exchange.read(replies)
 
         edge_weight = self._aggregate(plan, work, models, edges.weights)
-        if last := edge.go_last(model.weights, plan.with_arrivals(work).terms.edge):
+        plan = plan.with_arrivals(work)
+        if last := edge.go_last(model.weights, plan.terms.edge):
             edges, edge_weight = last, self._take_edges(last.weights)
         if model.weights is not before:
             model.update_average(plan.round)

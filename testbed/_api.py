@@ -12,12 +12,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..common._errors import InputError, RunError
+from ..common._parts import find_user_modules
 from ..common._settings.compose import as_override
 from ..server._records.console import listening
 from ..server._records.damage import whole_devices, whole_rounds
 from ..server._records.rows import RoundRecord
 from ..server._records.summary import FORMAT, read_summary
-from ._commands.arguments import Request, find_user_modules, requests
+from ._commands.arguments import Request, requests
 from ._notes import showing_notes
 
 if TYPE_CHECKING:

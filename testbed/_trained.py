@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Self
 
 from ..common._errors import InputError
-from ..common._learning.model_card import ModelCard
+from ..common._learning.model_card import NAME, ModelCard
 from ..common._learning.packed_model import PackedModel
 from ..common._learning.seeding import use_one_thread
 from ..server._inputs import run_state_dict
 from ..server._records.config_file import read_config
+from ..server._records.summary import read_summary
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,11 @@ class Trained:
 
     @classmethod
     def read(cls, folder: Path) -> Self:
+        if not (folder / NAME).exists() and read_summary(folder).get("command") == "app":
+            raise InputError(
+                f"{folder} is of a wrapped Flower app, which keeps its own model: that is in the "
+                "result of the strategy's start"
+            )
         card = ModelCard.read(folder)
         model, seed = card.model, card.seed
         if model is None:

@@ -14,7 +14,7 @@ from mecfl.client._home.exposed import ExposedList
 from mecfl.client._model import keep_frozen
 from mecfl.client._offload.fingerprints import fingerprints
 from mecfl.client._offload.record import DiskRecord
-from mecfl.client._privacy.record import editing
+from mecfl.client._privacy_record import editing
 from mecfl.client._rule_state import DiskStates, encode
 from mecfl.common._data.cache import Block, Source, prepared
 from mecfl.common._data.dataset import Dataset

@@ -95,7 +95,7 @@ def test_each_command_has_its_own_help_whose_settings_exist(command, capsys):
 
 def test_the_readmes_commands_work(shell):
     output = shell(typed(ROOT / "README.md"))
-    assert output.count("Results: ") == 3
+    assert output.count("Results: ") == 4
     assert Path("mine/model.pt").exists()
     assert "Its seconds and joules are made up" in output
 
@@ -114,7 +114,11 @@ def test_the_tutorials_commands_print_what_it_shows(shell):
     assert float(errors[1]) < 0.8 * float(errors[2])
 
 
-@pytest.mark.parametrize("name", EXAMPLES)
+def test_the_flower_apps_own_test_passes(shell):
+    assert "1 passed" in shell("cd examples/flower_app; pytest -q --rootdir . -c /dev/null")
+
+
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name != "flower_app"])  # see above
 def test_each_example_runs_as_it_is(shell, name):
     output = shell(f"cd examples/{name}\n" + typed(ROOT / "examples" / name / "README.md"))
     assert "Results: " in output

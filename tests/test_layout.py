@@ -180,11 +180,14 @@ def test_every_other_module_is_private():
     assert offered == PUBLIC
     names = [
         "ComparisonResult",
+        "EnergyAware",
         "InputError",
         "RunError",
         "RunResult",
         "compare",
+        "energy_mod",
         "load",
+        "offload",
         "plan",
         "run",
     ]

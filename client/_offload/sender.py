@@ -71,7 +71,12 @@ class Sender:
         if not self._cap.is_recorded(self.left, leaving):
             raise ValueError("a sample may leave only once `choose` has put it on record")
         unsent = leaving[held:]
-        header = Header(offloaded=len(leaving), sent=len(unsent), exposed=self.exposed)
+        header = Header(
+            offloaded=len(leaving),
+            sent=len(unsent),
+            exposed=self.exposed,
+            sample_bytes=self._samples.dtype.itemsize,
+        )
         return _BACKGROUND.submit(
             self._uplink.send, ticket, header, self._samples, unsent, over_s, timeout_s
         )

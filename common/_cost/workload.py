@@ -137,7 +137,11 @@ class Workload(Section):
             upload_bytes=0,  # a few numbers, like a round's report
             broadcast_bytes=self.model_bytes if self.charges_downloads else 0,
         )
-        gamma = fastest_gamma(cell, cell.cycles, _TEST_SHARE * known["budget_j"])
         none, everyone = np.zeros(len(cell), dtype=int), np.ones(len(cell))
-        work = Work(np.full(len(cell), "ok"), none, none, np.where(gamma > 0, gamma, 1))
+        work = Work(np.full(len(cell), "ok"), none, none, test_gamma(cell, known["budget_j"]))
         return cell, Terms(0 * everyone, everyone / max(len(cell), 1)), work
+
+
+def test_gamma(cell: Cell, budget_j: Array) -> Array:
+    gamma = fastest_gamma(cell, cell.cycles, _TEST_SHARE * budget_j)
+    return np.where(gamma > 0, gamma, 1)

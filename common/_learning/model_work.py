@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
-# Torch's manual, under "Extending PyTorch", gives this import. The class has no other name.
 from .._data.spec import Spec
 from .._errors import InputError
 from .._settings.fields import StepWork

@@ -26,20 +26,22 @@ _NO_WRITES = ("empty", "new_empty", "unsafe_", "_unsafe_view", "_sparse_coo_tens
 
 
 @contextmanager
-def counting() -> Iterator[Counter[str]]:
+def counting(*, counts_picks: bool = True) -> Iterator[Counter[str]]:
     """Counts the operators that this thread runs in the block, and changes none of their results.
 
-    The keys are the fields of `StepWork`.
+    The keys are the fields of `StepWork`. Without `counts_picks`, it omits the calls with which
+    a loader picks single samples, since a processor's fixed time for a batch has those.
     """
-    with _Counting() as mode:
+    with _Counting(counts_picks) as mode:
         yield mode.work
 
 
 class _Tally:
     """If a mode defines this method itself, torch imports its compiler, which takes seconds."""
 
-    def __init__(self) -> None:
+    def __init__(self, counts_picks: bool) -> None:
         super().__init__()
+        self._counts_picks = counts_picks
         self.work: Counter[str] = Counter()
 
     def __torch_dispatch__(
@@ -55,7 +57,7 @@ class _Tally:
         if name in ("convolution", "_convolution", "convolution_backward"):
             self.work.update(_convolution(name, args, result))
         self.work["matrix"] += _product_operations(name, args)
-        self.work["calls"] += 1
+        self.work["calls"] += self._counts_picks or name != "select" or args[0].requires_grad
         if not (func.is_view or torch.Tag.inplace_view in func.tags or name.startswith(_NO_WRITES)):
             self.work["values"] += _values_written(name, args, result)
         return result

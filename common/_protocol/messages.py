@@ -9,6 +9,7 @@ query.rested     nothing             ->  Profile        to a device whose batter
 query.farewell   Farewell, model     ->  nothing        to devices on a network, when the run ends
 """
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
@@ -16,7 +17,8 @@ from flwr import app as flower
 from pydantic import Field, ValidationError, model_validator
 
 from .._array import Array
-from .._cost.profile import Profile
+from .._cost.cell import Cell
+from .._cost.profile import PROFILE_COLUMNS, Profile
 from .._cost.terms import DEVICE_TERMS, Terms
 from .._cost.workload import Workload
 from .._data.logs.split import HoldOut
@@ -74,7 +76,8 @@ _TEXT = "mecfl"
 _BYTES = "bytes"
 _MOST_INLINE_BYTES = 2**20  # more goes into an ArrayRecord, which is slower but is sent in chunks
 
-_Ticket = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+Secret = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+Gamma = Annotated[float, Field(ge=1e-15, le=1)]
 Part = TypeVar("Part", bound=Checked)
 
 
@@ -156,28 +159,28 @@ class Past(Checked):
     # For an emulated device of a resumed run, which sends again what the edge held.
     offloads: list[tuple[Round, SampleCount]] = Field(default_factory=list)  # (round, offloaded)
     held: SampleCount = 0
-    ticket: _Ticket | None = None
+    ticket: Secret | None = None
 
 
 class Instruction(Checked):
     """One device's terms for one round, with its ticket for the side channel."""
 
     round: Round
-    trains: bool  # or else it only sends samples, and is given no model
-    last_change: Round  # of the model, that the device is known to have
-    latest_change: Round
-    download_bytes: ByteCount
-    ticket: _Ticket | None  # None if it has nothing to send, and the edge does not wait for it
-    processed: WorkCount  # of its present data; with steps it goes on from there
-    accepted_round: Round  # see `client/_rule_state.py`
+    trains: bool = True  # or else it only sends samples, and is given no model
+    last_change: Round = 0  # of the model, that the device is known to have
+    latest_change: Round = 0
+    download_bytes: ByteCount = 0
+    ticket: Secret | None = None  # None if the edge does not wait for it
+    processed: WorkCount = 0  # of its present data; with steps it goes on from there
+    accepted_round: Round = 0  # see `client/_rule_state.py`
     rate_bps: Annotated[float, Field(ge=1e-6, le=1e15)]
     max_offload: SampleCount
     held: SampleCount  # samples that the edge has kept, and that need not be sent
-    slowdown: Annotated[float, Field(ge=1, le=1e6)]  # an emulated straggler's
+    slowdown: Annotated[float, Field(ge=1, le=1e6)] = 1.0  # an emulated straggler's
     budget_j: BudgetJ  # less than its own, if a test needs some of that
     standby_j: Amount  # see `Workload.cell`
-    timeout_s: Amount | None
-    window_s: Amount  # when all offloads should have ended, which frees the band for uploads
+    timeout_s: Amount | None = None
+    window_s: Amount = 0.0  # when all offloads should have ended, which frees the band
     edge_s_per_sample: Amount
     terms: dict[str, Annotated[float, Field(ge=-1e60, le=1e60)]]  # its part of `Terms`
 
@@ -189,6 +192,18 @@ class Instruction(Checked):
             if not DEVICE_TERMS[name][0] <= value <= DEVICE_TERMS[name][1]:
                 raise ValueError(f"its {name} is out of range")
         return self
+
+    def cell_of(self, me: Profile, workload: Workload) -> Cell:
+        """The equations take a cell, so a device makes one with itself alone in it."""
+        known = PROFILE_COLUMNS.table([me])
+        rate_bps, held = np.array([self.rate_bps]), np.array([self.held])
+        cell = workload.cell(np.array([me.name]), known, rate_bps, held, self.standby_j)
+        return replace(
+            cell,
+            max_offload=np.minimum(cell.max_offload, self.max_offload),
+            budget_j=np.minimum(cell.budget_j, self.budget_j),
+            edge_s_per_sample=self.edge_s_per_sample,
+        )
 
     def as_terms(self) -> Terms:
         """For a cell with this device alone in it."""
@@ -203,7 +218,7 @@ class Report(Checked):
     offloaded: SampleCount = 0
     skipped: WorkCount = 0
     loss: Annotated[float, Field(ge=0, le=1e30)] | None = None  # the root mean square over samples
-    gamma: Annotated[float, Field(ge=1e-15, le=1)] | None = None
+    gamma: Gamma | None = None
     measured_j: Annotated[float, Field(ge=0, le=1e12)] | None = None
     measured_s: Annotated[float, Field(ge=0, le=1e12)] | None = None
     uplink_problem: Annotated[str, Field(max_length=600)] | None = None  # so it offloaded nothing

@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$mecfl/common/_protocol/offload.proto\x12\x05mecfl\"F\n\x05Piece\x12\x1f\n\x06header\x18\x01 \x01(\x0b\x32\r.mecfl.HeaderH\x00\x12\x11\n\x07samples\x18\x02 \x01(\x0cH\x00\x42\t\n\x07\x63ontent\":\n\x06Header\x12\x11\n\toffloaded\x18\x01 \x01(\r\x12\x0c\n\x04sent\x18\x02 \x01(\r\x12\x0f\n\x07\x65xposed\x18\x03 \x01(\r\"\t\n\x07Receipt23\n\x07Offload\x12(\n\x06Upload\x12\x0c.mecfl.Piece\x1a\x0e.mecfl.Receipt(\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n$mecfl/common/_protocol/offload.proto\x12\x05mecfl\"F\n\x05Piece\x12\x1f\n\x06header\x18\x01 \x01(\x0b\x32\r.mecfl.HeaderH\x00\x12\x11\n\x07samples\x18\x02 \x01(\x0cH\x00\x42\t\n\x07\x63ontent\"P\n\x06Header\x12\x11\n\toffloaded\x18\x01 \x01(\r\x12\x0c\n\x04sent\x18\x02 \x01(\r\x12\x0f\n\x07\x65xposed\x18\x03 \x01(\r\x12\x14\n\x0csample_bytes\x18\x04 \x01(\r\"\t\n\x07Receipt23\n\x07Offload\x12(\n\x06Upload\x12\x0c.mecfl.Piece\x1a\x0e.mecfl.Receipt(\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -34,9 +34,9 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_PIECE']._serialized_start=47
   _globals['_PIECE']._serialized_end=117
   _globals['_HEADER']._serialized_start=119
-  _globals['_HEADER']._serialized_end=177
-  _globals['_RECEIPT']._serialized_start=179
-  _globals['_RECEIPT']._serialized_end=188
-  _globals['_OFFLOAD']._serialized_start=190
-  _globals['_OFFLOAD']._serialized_end=241
+  _globals['_HEADER']._serialized_end=199
+  _globals['_RECEIPT']._serialized_start=201
+  _globals['_RECEIPT']._serialized_end=210
+  _globals['_OFFLOAD']._serialized_start=212
+  _globals['_OFFLOAD']._serialized_end=263
 # @@protoc_insertion_point(module_scope)

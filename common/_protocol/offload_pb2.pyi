@@ -14,14 +14,16 @@ class Piece(_message.Message):
     def __init__(self, header: _Optional[_Union[Header, _Mapping]] = ..., samples: _Optional[bytes] = ...) -> None: ...
 
 class Header(_message.Message):
-    __slots__ = ("offloaded", "sent", "exposed")
+    __slots__ = ("offloaded", "sent", "exposed", "sample_bytes")
     OFFLOADED_FIELD_NUMBER: _ClassVar[int]
     SENT_FIELD_NUMBER: _ClassVar[int]
     EXPOSED_FIELD_NUMBER: _ClassVar[int]
+    SAMPLE_BYTES_FIELD_NUMBER: _ClassVar[int]
     offloaded: int
     sent: int
     exposed: int
-    def __init__(self, offloaded: _Optional[int] = ..., sent: _Optional[int] = ..., exposed: _Optional[int] = ...) -> None: ...
+    sample_bytes: int
+    def __init__(self, offloaded: _Optional[int] = ..., sent: _Optional[int] = ..., exposed: _Optional[int] = ..., sample_bytes: _Optional[int] = ...) -> None: ...
 
 class Receipt(_message.Message):
     __slots__ = ()

@@ -72,7 +72,8 @@ def compose_with_given(
             ) from None
         choices = ", ".join(error.options or [])
         raise InputError(
-            f"{group}={choice}: must be one of {choices}, or a file of yours in --config-dir"
+            f"{group}={choice}: must be one of {choices}, or a file of yours in --config-dir "
+            "(config_dir= in Python)"
         ) from None
     except (HydraException, OmegaConfBaseException, yaml.YAMLError, OSError, ValueError) as error:
         if typo := re.match(r"Could not override '([^']+)'", str(error)):

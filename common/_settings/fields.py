@@ -24,6 +24,7 @@ MAX_SAMPLES = 100_000_000  # on one device
 MAX_SAMPLE_BYTES = 64 * 2**20
 MAX_MODEL_BYTES = 2 * 2**30
 LEAST_HZ = 1e6
+NO_BUDGET_J = 1e9  # the largest, which never binds
 # A real device holds its own estimates to these too.
 TAU_RANGE = (0.001, 1e12)
 PSI_RANGE = (1e-40, 1e-15)
@@ -121,7 +122,7 @@ Port = Annotated[int, Field(ge=1, le=65535)]
 GainDb = Annotated[float, Field(ge=-300, le=0)]
 CpuGhz = Annotated[float, Field(ge=0.001, le=1000)]
 CpuHz = Annotated[float, Field(ge=LEAST_HZ, le=1e18)]
-BudgetJ = Annotated[float, Field(ge=0, le=1e9)]
+BudgetJ = Annotated[float, Field(ge=0, le=NO_BUDGET_J)]
 BatteryJ = Annotated[float, Field(ge=0, le=1e15)]
 PowerW = Annotated[float, Field(ge=1e-6, le=1000)]
 CyclesPerByte = Annotated[float, Field(ge=TAU_RANGE[0], le=TAU_RANGE[1])]
@@ -158,3 +159,7 @@ class StepWork(Section):
     grouped_convolution: WorkCount
     values: WorkCount
     calls: WorkCount
+
+    @property
+    def arithmetic(self) -> int:
+        return self.convolution + self.matrix + self.grouped_convolution

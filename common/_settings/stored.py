@@ -19,13 +19,26 @@ FORMAT = 2
 STORED_CHOICE = "_stored"  # in each group, the name of what the stored run had
 Settings = dict[str, Any]
 
+_OF_APPS = (
+    "seed", "out", "report", "dropout", "straggle", "deadline.slack", "deadline.seconds",
+    "selection", "policy", "cell", "channel", "offload.max_exposure", "offload.reuse",
+    "edge.hardware", "edge.cpu_hz", "edge.power_w", "edge.memory_bytes",
+    "cost.cycles_per_byte", "cost.capacitance", "cost.latency_s", "cost.downlink", "cost.idle",
+    "cost.sample_bytes", "cost.work_follows_model", "server.host", "server.offload_port",
+)  # fmt: skip
+_NOT_OF_APPS = ("cell.torch_device", "policy.edge_lr", "policy.closing_passes", "policy.closing_lr")
 _PRESETS = ("experiment", "method")
 _SIZES = ("sample_bytes", "model_bytes", "statistics_bytes", "model_tensors")
 _WORK = ("model_work", "step_work", "edge_step_work", "privacy_work")
 _CHANGE_WORK = ("train.batch_size", "train.loss", "edge.batch_size")
 
 
-def to_stored(config: Config) -> Settings:
+def applies_to_apps(key: str) -> bool:
+    """Whether a user may give this setting, or group, to a wrapped Flower app."""
+    return f"{key}.".startswith(tuple(f"{one}." for one in _OF_APPS)) and key not in _NOT_OF_APPS
+
+
+def to_stored(config: Config, *, is_app: bool = False) -> Settings:
     settings = config.model_dump(mode="json")
     settings.update(out=None, resume=None)  # as for a rerun
     unused = {}
@@ -33,7 +46,21 @@ def to_stored(config: Config) -> Settings:
         section, _, name = key.partition(".")
         if key not in FILLED_IN and settings[section][name] is not None:
             unused[key] = settings[section].pop(name)
+    if is_app:
+        unused |= _without_learning(settings)
     return {"format": FORMAT} | settings | ({"unused": unused} if unused else {})
+
+
+def _without_learning(settings: Settings) -> Settings:
+    """Take out what a wrapped app decides for itself. Its measured sizes stay, for a plan."""
+    unused = {}
+    for section, values in list(settings.items()):
+        if isinstance(values, dict) and section != "cost":
+            for name in list(values):
+                key = f"{section}.{name}"
+                if not (applies_to_apps(key) or key == "train.batch_size"):
+                    unused[key] = values.pop(name)
+    return unused
 
 
 def from_stored(saved: Settings, path: Path) -> Settings:

@@ -12,10 +12,11 @@ from ...common._cost.profile import Profile
 from ...common._cost.terms import DEVICE_TERMS, may_offload, offload_limit
 from ...common._cost.work import Work
 from ...common._protocol.messages import RULE_STATE, Instruction, Report, as_record, pack, raw_in
+from .._edge.arrivals import after_upload
 from .._edge.intake import Intake, Ticket
 from .._scheduling.round import Plan
 from .._traffic import LocalModel, Traffic
-from .replies import UnheardError, after_upload, content_of, read_report, status_of
+from .replies import UnheardError, content_of, read_report, status_of
 from .roster import Roster
 
 

@@ -1,5 +1,6 @@
 """The edge's end of the side channel: tickets, checks, and the samples that it holds in memory."""
 
+import math
 import secrets
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +16,8 @@ from ...common._protocol.offload_pb2 import Header, Piece, Receipt
 from ...common._protocol.offload_pb2_grpc import OffloadServicer
 
 Check = Callable[[Array], str | None]  # what is wrong with an upload's records, if anything
+
+_MOST_RECORD_BYTES = 2**30  # within what NumPy allows
 
 
 class BadUploadError(Exception):
@@ -36,15 +39,19 @@ class Ticket:
     delivered: bool = False
     refusal: str | None = None
     call: grpc.ServicerContext | None = None
+    most_bytes: float = math.inf
 
 
 class Intake(OffloadServicer):
     """Hands out tickets, and gives the samples that arrived, as NumPy records of one dtype."""
 
     def __init__(
-        self, record: np.dtype[np.void], keep: bool = False, check: Check | None = None
+        self, record: np.dtype[np.void] | None, keep: bool = False, check: Check | None = None
     ) -> None:
-        """With `keep`, samples stay from round to round, so that they need not be sent again."""
+        """With `keep`, samples stay from round to round, so that they need not be sent again.
+
+        With no `record`, they are plain bytes of the size that each upload's header gives.
+        """
         self._record = record
         self._check = check
         self._keep = keep
@@ -54,9 +61,12 @@ class Intake(OffloadServicer):
         self._samples: dict[str, Array] = {}
         self._held: tuple[list[Array], Array] = [], self._joined([])
 
-    def open(self, limits: Mapping[str, int]) -> dict[str, Ticket]:
+    def open(self, limits: Mapping[str, int], most_bytes: float = math.inf) -> dict[str, Ticket]:
         """Start a round with a ticket for each device, good for at most that many samples."""
-        tickets = {name: Ticket(name, most, secrets.token_hex(16)) for name, most in limits.items()}
+        tickets = {
+            name: Ticket(name, most, secrets.token_hex(16), most_bytes=most_bytes)
+            for name, most in limits.items()
+        }
         with self._changed:
             self._tickets = {ticket.secret: ticket for ticket in tickets.values()}
             self._open = len(tickets)
@@ -85,6 +95,10 @@ class Intake(OffloadServicer):
             self._held = parts, self._joined(parts).take(np.argsort(places, kind="stable"))
         return self._held[1]
 
+    def by_device(self) -> dict[str, Array]:
+        with self._changed:
+            return dict(sorted(self._samples.items()))
+
     def close(self) -> None:
         """Void the tickets that are still open, and discard what is half uploaded."""
         with self._changed:
@@ -112,7 +126,10 @@ class Intake(OffloadServicer):
             stored = self._samples.get(ticket.device, np.empty(0, self._record))
         try:
             header = ticket.header = read_header(request_iterator, ticket.most, len(stored))
-            records = read_samples(request_iterator, header.sent, self._record, self._check)
+            record = self._record
+            if record is None:
+                record = _plain_record(header, ticket.most_bytes, stored)
+            records = read_samples(request_iterator, header.sent, record, self._check)
         except BadUploadError as error:
             with self._changed:
                 is_current = ticket.call is context and secret in self._tickets
@@ -132,7 +149,7 @@ class Intake(OffloadServicer):
 
     def _joined(self, parts: Sequence[Array]) -> Array:
         content = np.concatenate([np.empty(0, np.uint8), *(part.view(np.uint8) for part in parts)])
-        return content.view(self._record)
+        return content if self._record is None else content.view(self._record)
 
     def _valid_ticket(self, secret: str, context: grpc.ServicerContext) -> Ticket:
         ticket = self._tickets.get(secret)
@@ -166,6 +183,15 @@ def read_header(pieces: Iterator[Piece], most: int, stored: int) -> Header:
             f"{header.sent} new and {stored} kept samples do not make {header.offloaded}"
         )
     return header
+
+
+def _plain_record(header: Header, most_bytes: float, stored: Array) -> np.dtype[np.void]:
+    size = header.sample_bytes
+    if not 0 < size <= _MOST_RECORD_BYTES or header.offloaded * size > most_bytes:
+        raise BadUploadError("its samples are too large for its part of edge.memory_bytes")
+    if len(stored) and stored.itemsize != size:
+        raise BadUploadError("its samples have another size than those that the edge has kept")
+    return np.dtype((np.void, size))
 
 
 def read_samples(

@@ -26,18 +26,22 @@ class Endpoint:
     host: str
     port: int = 0  # any that is free
     identity: bytes | None = None  # the TLS key and certificate, as PEM
-    authority: str | None = None  # of an identity that was made for one emulation
+    authority: str | None = None  # of an identity that was made for one run
 
     @classmethod
     def for_emulation(cls, host: str | None) -> Self:
         """Plain text on loopback. Beyond it, TLS from an authority that lasts one run."""
         if host is None:
             return cls("127.0.0.1")
+        return cls.for_one_run(host)
+
+    @classmethod
+    def for_one_run(cls, host: str, port: int = 0) -> Self:
         from ...common._protocol import certificates
 
         authority = certificates.new_authority()
         identity = certificates.new_identity(authority, [SERVER_NAME])
-        return cls(host, 0, identity, certificates.public_part(authority))
+        return cls(host, port, identity, certificates.public_part(authority))
 
 
 @contextmanager
@@ -55,7 +59,7 @@ def side_channel(intake: Intake, at: Endpoint) -> Iterator[int]:
             else:
                 port = server.add_insecure_port(where)
         except RuntimeError:
-            setting = "server.offload_port" if at.port else "runtime.host"
+            setting = "server.offload_port" if at.port else "runtime.host or server.host"
             raise InputError(
                 f"the side channel cannot listen on {where}; check {setting}"
             ) from None

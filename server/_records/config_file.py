@@ -11,8 +11,8 @@ from ...common._settings.schema import Config
 from ...common._settings.stored import from_stored, to_stored
 
 
-def write_config(path: Path, config: Config) -> None:
-    text = yaml.safe_dump(to_stored(config), sort_keys=False, allow_unicode=True)
+def write_config(path: Path, config: Config, *, is_app: bool = False) -> None:
+    text = yaml.safe_dump(to_stored(config, is_app=is_app), sort_keys=False, allow_unicode=True)
     write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
 
 

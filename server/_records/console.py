@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from ...common._settings.fields import NO_BUDGET_J
 from ...common._text.names import printable
 from .assumptions import assumptions_line
 from .rows import RoundRecord, read_rounds
@@ -56,11 +57,14 @@ def round_line(record: RoundRecord, rounds: int) -> str:
     if record.accuracy is not None:
         parts.append(f"accuracy {record.accuracy:5.1%}")
     if record.r2 is not None:
-        parts.append(f"r2 {record.r2:6.3f}, mae {record.mae:.4g}")
-    joules = f"{_amount(record.energy_j, 0):>4} of {_amount(record.budget_j, 0)} J"
+        parts.append(f"r2 {record.r2:6.3f}" + (f", mae {record.mae:.4g}" if record.mae else ""))
+    joules = f"{_amount(record.energy_j, 0):>4} J"
+    if record.budget_j < NO_BUDGET_J:
+        joules = f"{_amount(record.energy_j, 0):>4} of {_amount(record.budget_j, 0)} J"
+        joules += f" (worst device {record.worst_budget_use:4.0%})"
+    unknown = ", and training that is unknown" if record.train_j is None else ""
     parts += [
-        f"modelled {_amount(record.time_s, 2):>6} s, {joules}"
-        f" (worst device {record.worst_budget_use:4.0%})",
+        f"modelled {_amount(record.time_s, 2):>6} s, {joules}{unknown}",
         f"offloaded {record.offloaded:3.0%}",
     ]
     if record.listen_j or record.idle_j:

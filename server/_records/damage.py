@@ -29,6 +29,8 @@ def check_resumable(folder: Path, command: str) -> None:
         raise InputError(f"resume={folder}: the run is of a newer mecfl; upgrade")
     if "plan" in (command, summary.get("command")):
         raise InputError(f"resume={folder}: a plan is not resumed; make it again")
+    if summary.get("command") == "app":
+        raise InputError(f"resume={folder}: a wrapped Flower app is not resumed; run it again")
     began_with, version = summary.get("command"), summary.get("format", 0)
     if (folder / checkpoint.NAME).exists():
         index = checkpoint.read_index(folder / checkpoint.NAME)

@@ -91,7 +91,7 @@ def _work_rows(settled: Round) -> list[Row]:
         "trained": np.minimum(trained, cell.samples),
         "processed": trained * plan.workload.passes,
         "sent_bytes": equations.sent(cell, work.offloaded) * cell.sample_bytes,
-        "upload_bytes": worked * (cell.upload_bytes or 0),
+        "upload_bytes": worked * (0 if cell.upload_bytes is None else cell.upload_bytes),
         "download_bytes": plan.download_bytes,
         "train_s": np.where(worked, cost.train_s, np.nan),
         "upload_s": np.where(worked, cost.upload_s, np.nan),

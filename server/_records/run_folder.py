@@ -144,7 +144,7 @@ class RunFolder:
         """Write what stays the same in every round. `about` goes into summary.json."""
         self._about |= about or {}
         self._summarise()
-        write_config(self.path, config)
+        write_config(self.path, config, is_app=self._about["command"] == "app")
         for name, content in ((model_card.NAME, card), (checkpoint.FROZEN, frozen)):
             if content:
                 write_atomically(self.path / name, content)

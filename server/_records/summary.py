@@ -93,7 +93,7 @@ def whose_epsilon(summary: Mapping[str, Any]) -> str:
 def energy_parts(summary: Mapping[str, Any]) -> dict[str, float]:
     """The joules that are not 0, by what they went on. An older run does not tell all apart."""
     parts = {name: summary.get(key) for key, name in _ENERGY_PARTS.items()}
-    if summary.get("train_j") is None:
+    if summary.get("send_j") is None:
         parts = {"the devices": summary["energy_j"]} | parts
     return {name: joules for name, joules in parts.items() if joules}
 

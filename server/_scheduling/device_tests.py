@@ -6,7 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...common._array import Array
+from ...common._cost.cell import Cell
 from ...common._cost.charge import charge
+from ...common._cost.terms import Terms
+from ...common._cost.work import Work
 from .round import DeviceTest, Plan, Round
 from .scheduler import Scheduler
 
@@ -24,7 +27,7 @@ def plan_with_test(
 
 def with_test(scheduler: Scheduler, settled: Round, absent: Collection[str]) -> Round:
     """Charge a test to each member that can take one now."""
-    plan, workload, members = settled.plan, scheduler.workload, scheduler.members
+    plan, workload = settled.plan, scheduler.workload
     roll = scheduler.roll(plan.round, absent)
     left_j = roll.cell.budget_j.copy()
     if not plan.is_reserved:
@@ -37,7 +40,15 @@ def with_test(scheduler: Scheduler, settled: Round, absent: Collection[str]) -> 
 
     known = roll.known[is_able]
     cell = workload.with_latency(roll.cell.select(is_able), known["round_s"])
-    cost = charge(*workload.as_test(cell, known), link=workload.link, idle_w=scheduler.idle_w)
+    return charged(scheduler, settled, np.flatnonzero(is_able), *workload.as_test(cell, known))
+
+
+def charged(
+    scheduler: Scheduler, settled: Round, testers: Array, cell: Cell, terms: Terms, work: Work
+) -> Round:
+    """The round with this test by the members at these positions."""
+    plan, members = settled.plan, scheduler.members
+    cost = charge(cell, terms, work, link=scheduler.workload.link, idle_w=scheduler.idle_w)
     for name, idle_j in zip(members.names, cost.idle_j.tolist(), strict=False):
         if idle_j:
             members.change(name, spent=members[name].spent.plus(plan.round, idle_j=idle_j))
@@ -46,7 +57,7 @@ def with_test(scheduler: Scheduler, settled: Round, absent: Collection[str]) -> 
         listening = {"receive_j": cost.receive_j.item(i), "tail_j": cost.tail_j.item(i)}
         spent = member.spent.plus(plan.round, train_j=test_j, **listening)
         members.change(name, spent=spent, profile=member.profile.after_spending(test_j))
-    test = DeviceTest(np.flatnonzero(is_able), cell, cost)
+    test = DeviceTest(testers, cell, cost)
     return replace(settled, standing=members.table.copy(), test=test)
 
 

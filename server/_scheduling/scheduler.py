@@ -51,11 +51,16 @@ class Scheduler:
     _changes_sent: int = 0  # the rounds in which a model has gone to the devices
 
     def plan(
-        self, round_: int, absent: Collection[str] = (), reserve_j: Array | None = None
+        self,
+        round_: int,
+        absent: Collection[str] = (),
+        reserve_j: Array | None = None,
+        unasked: Collection[str] = (),
     ) -> Plan:
         """Select a cohort, and ask the policy for its terms. It changes nothing.
 
         Each member keeps its `reserve_j` of the round's budget for a test, if it can afford that.
+        The selection is not offered those that are `unasked`.
         """
         roll = self.roll(round_, absent)
         everyone, status = roll.cell, roll.status.copy()
@@ -63,6 +68,11 @@ class Scheduler:
             reserve_j = np.where(reserve_j <= everyone.budget_j, reserve_j, 0)
             everyone = replace(everyone, budget_j=everyone.budget_j - reserve_j)
             status = _obstacles(everyone, roll.known, absent)
+
+        if unasked:
+            status[(status == "ok") & np.array([name in unasked for name in everyone.names])] = (
+                NOT_SELECTED
+            )
 
         state = copy.deepcopy(self._selection_state)
         able = chosen = np.flatnonzero(status == "ok")
@@ -115,7 +125,7 @@ class Scheduler:
 
         A device that has `told` its profile keeps count of its own battery.
         """
-        plan, members = plan.with_arrivals(work), self.members
+        members = self.members
         overhead_s = max(self.overhead_s - plan.cell.lead_s, 0.0)  # which was measured with it
         cost = charge(
             plan.cell, plan.terms, work, deadline_s=plan.deadline_s, overhead_s=overhead_s,

@@ -9,6 +9,7 @@ import numpy as np
 from ...common._array import Array
 from ...common._cost.cell import Cell
 from ...common._cost.terms import Terms
+from ...common._seeds import generator
 from ...common._settings.fields import Section
 
 
@@ -79,6 +80,11 @@ class Policy(Section):
     def edge_rate(self, done: float, round_: int) -> float:
         """A factor on `train.lr` for the edge, at the point `done` (0 to 1) of its work."""
         return 1.0
+
+
+def random_start(seed: int, name: str) -> Array:
+    """A device's first delta and gamma in the paper. A gamma near 0 would never finish."""
+    return generator(seed, "start", name).uniform(0.1, 0.9, size=2)
 
 
 def proportional(weights: Array) -> Array:

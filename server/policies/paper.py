@@ -8,12 +8,10 @@ from ...common._array import Array
 from ...common._cost.cell import Cell
 from ...common._cost.roots import bracket_root
 from ...common._cost.terms import Terms, balanced_offload, least_offload, starting_point
-from ...common._seeds import generator
-from ._base import History, Policy, proportional
+from ._base import History, Policy, proportional, random_start
 
 __all__ = ["Paper"]
 
-_START_RANGE = (0.1, 0.9)  # of the first delta and gamma; a gamma near 0 would never finish
 _DELTA_FLOOR = 0.01  # with no band, a device at delta 0 could never offload again
 _MULTIPLIER_STEP = 0.05
 _MULTIPLIER_CAP = 0.95
@@ -33,8 +31,7 @@ class Paper(Policy):
         delta = history.delta.copy()
         gamma = np.full(len(cell), np.nan)
         for i in np.flatnonzero(is_new):
-            draw = generator(history.seed, "start", cell.names[i])
-            delta[i], gamma[i] = draw.uniform(*_START_RANGE, size=2)
+            delta[i], gamma[i] = random_start(history.seed, cell.names[i])
         if is_new.all():
             return Terms(1 / len(cell), 1 / len(cell), delta, gamma)
 

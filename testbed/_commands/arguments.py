@@ -1,12 +1,12 @@
 """From a command line to composed settings."""
 
-import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from ...common._parts import find_user_modules
 from ...common._settings.compose import compose_with_given, sweep
 from ...common._settings.given import GivenSettings
 from ...common._settings.hydra_habits import translated
@@ -34,11 +34,6 @@ def requests(
     return [
         Request(job, *compose_with_given(job, name, config_dir), name, config_dir) for job in jobs
     ]
-
-
-def find_user_modules(config_dir: Path | None) -> None:
-    """They go last on the path, so that a user's client.py or server.py shadows nothing."""
-    sys.path += [str(path.absolute()) for path in (config_dir, Path()) if path]
 
 
 def show(composed: list[Request]) -> None:

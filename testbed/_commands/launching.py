@@ -13,8 +13,8 @@ from ...common._settings.replaced import is_default
 from ...common._settings.schema import Config
 from ...server._records import console
 from ...server._records.locking import locked_folder, new_folder
-from ...server._records.summary import read_summary
 from ...server._setup import Setup, checked_config
+from .._report import report_if_wanted
 from .._resuming import resumed
 from .._runtimes.pool import local_pool
 from .._runtimes.workers import cores
@@ -83,13 +83,7 @@ def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
         console.say(f"To go on: mecfl {command} resume={shlex.quote(str(folder))}")
         raise
     finally:
-        if wants_report and read_summary(folder).get("rounds"):
-            from .._report.page import report
-
-            try:
-                report([str(folder)])
-            except (OSError, InputError) as error:
-                _log.warning("no report was written: %s", error)
+        report_if_wanted(folder, wants_report)
 
 
 def _note_unused(command: str, config: Config, given: GivenSettings) -> None:

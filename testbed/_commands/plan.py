@@ -57,7 +57,7 @@ def plan(setup: Setup, out: Path) -> None:
             planned = scheduler.plan(len(folder.rounds) + 1)
             work = faults.expected_work(planned, config.train.steps_follow_gamma)
             _expose(scheduler, planned, work, exposed)
-            record, rows = rows_of(scheduler.settle(planned, work))
+            record, rows = rows_of(scheduler.settle(planned.with_arrivals(work), work))
             folder.add(record, rows, State({}, members.snapshot(), "", workload=scheduler.workload))
             show(record)
         folder.stop_reason = reason

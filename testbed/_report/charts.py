@@ -188,7 +188,8 @@ def energy_by_device(run: Run) -> Callable[[Axes], None]:
             y = np.arange(len(budget))
             axes.barh(y, most, 0.7, color=SKY, label="highest round")
             axes.barh(y, mean, 0.35, color=BLUE, label="mean")
-            axes.vlines(budget, y - 0.45, y + 0.45, color="black", label="budget")
+            if run.has_budgets:
+                axes.vlines(budget, y - 0.45, y + 0.45, color="black", label="budget")
             label(axes, "Modelled energy in a round (J)", "")
             _name_rows(axes, np.array(run.names, dtype=object)[took_part].tolist())
         else:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...common._array import Array
 from ...common._cost.work import COUNTED
+from ...common._settings.fields import NO_BUDGET_J
 from ...server._records.console import OVER_BUDGET
 from ...server._records.rows import RoundRecord
 from ...server._records.score_table import read_scores
@@ -168,6 +169,8 @@ def _budgets(run: Run) -> Answer:
     rows = run.devices
     modelled_j, measured_j = (np.nan_to_num(rows[c]) for c in ("energy_j", "measured_energy_j"))
     use = np.maximum(modelled_j, measured_j) / np.where(rows["budget_j"], rows["budget_j"], 1)
+    if not run.has_budgets:
+        return Answer("Budgets", "None", "cell.budget_j gives the devices one")
     worst = use.argmax()
     kind = "measured" if measured_j[worst] > modelled_j[worst] else "modelled"
     if not (over := use > OVER_BUDGET).any():
@@ -200,6 +203,8 @@ def lead_s(record: RoundRecord) -> float:
 def who_held_it_up(run: Run, record: RoundRecord, worked: Array) -> str:
     rows = run.devices
     end_s = (record.time_s - (record.test_s or 0) - record.overhead_s - lead_s(record)) * (1 - 1e-4)
+    if np.isnan(rows["train_s"][worked]).any():
+        return "The training is unknown, and is not shown."
     if record.waited_for_deadline:
         return f"The server waited until the deadline ({record.left_out})."
     if record.edge_train_s and (record.edge_start_s or 0) > rows["offload_s"][worked].max():
@@ -249,6 +254,7 @@ def device_table(run: Run) -> list[list[str]]:
     counted = np.bincount(rows.device[np.isin(rows.status, COUNTED)], minlength=len(run.names))
     joules = [rows.most("budget_j"), rows.mean("energy_j"), rows.mean("measured_energy_j")]
     joules[0] = np.where(np.isnan(joules[0]), rows.last("budget_j"), joules[0])
+    joules[0][joules[0] >= NO_BUDGET_J] = np.nan
     columns = zip(
         run.names, rows.last("samples"), counted, rows.last("exposure"), *joules, strict=True
     )

@@ -48,7 +48,9 @@ def method_style(method: str, methods: Sequence[str]) -> dict[str, Any]:
     return line_style(place) | {"color": _OTHER_COLOURS[place % len(_OTHER_COLOURS)]}
 
 
-def run_title(settings: Settings, command: str) -> str:
+def run_title(settings: Settings, summary: Mapping[str, Any]) -> str:
+    if (command := summary["command"]) == "app":
+        return f"{summary['strategy']} in a Flower app, with the policy {settings['policy']}"
     preset = _given(settings, "preset")
     method = method_name(preset) if preset else f"Policy {settings['policy']}"
     return f"{method}, planned" if command == "plan" else f"{method} on {data_name(settings)}"

@@ -79,9 +79,10 @@ def _one(run: Run) -> dict[str, Any]:
     devices = max(len(run.names) if run.rounds else 0, int(run.settings["cell.devices"]))
     settings = run.settings | {"cell.devices": str(devices)}
     state = (REASONS | {"rounds": "finished"}).get(summary["stop_reason"], summary["stop_reason"])
-    model = "" if summary["command"] == "plan" else f"The model is {naming.model_name(settings)}. "
+    has_model = summary["command"] not in ("plan", "app")
+    model = f"The model is {naming.model_name(settings)}. " if has_model else ""
     about = {
-        "title": naming.run_title(settings, summary["command"]),
+        "title": naming.run_title(settings, summary),
         "subtitle": f"{model}The cell has {naming.cell_name(settings)}. "
         f"{run.path.absolute().name}: {len(run.rounds)} rounds, {state}.",
         "error": summary["error"],
@@ -161,10 +162,13 @@ def _time_and_energy(run: Run) -> list[Chart]:
             chart(f"Timeline of round {record.round}", note, bars, left=0.23),
             *charts,
             chart("Where the energy went", "", energy_by_part(energy_parts(run.summary)), 0.23),
-            chart("Each device's energy and budget", "", energy_by_device(run), left),
         ]
+        if run.has_budgets or len(run.names) <= MOST_BARS:
+            title = "Each device's energy" + " and budget" * run.has_budgets
+            charts.append(chart(title, "", energy_by_device(run), left))
         for kind, column in (("Modelled", "energy_j"), ("Measured", "measured_energy_j")):
-            if not np.isnan(use := 100 * run.by_device(column) / budget_j).all():
+            use = 100 * run.by_device(column) / budget_j
+            if run.has_budgets and not np.isnan(use).all():
                 draw = over_rounds(run, f"{kind} (% of budget)", use, limit=100)
                 charts.append(chart(f"{kind} energy over the rounds", "", draw))
     if not np.isnan(left_j := run.by_device("battery_j", active=False)).all():

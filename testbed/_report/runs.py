@@ -13,7 +13,7 @@ import yaml
 
 from ...common._array import Array
 from ...common._errors import InputError
-from ...common._settings.fields import flat
+from ...common._settings.fields import NO_BUDGET_J, flat
 from ...server._records.damage import check_devices, check_settings, cut_short, whole_rounds
 from ...server._records.rows import RoundRecord
 from ...server._records.scores import is_regression
@@ -44,6 +44,9 @@ class Run:
             saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
             saved = {key: value for key, value in saved.items() if key not in _NOT_SHOWN}
             settings = dict(_as_typed(*setting) for setting in flat(saved))
+            if summary["command"] == "app":
+                settings = {"strategy": summary["strategy"]} | settings
+                settings["policy"] = settings["policy"].replace("hybrid", "edge_first")
             return cls(path, summary, settings, [_upgraded(row, settings) for row in rounds])
 
     @cached_property
@@ -56,6 +59,10 @@ class Run:
     @property
     def is_regression(self) -> bool:
         return is_regression(self.summary)
+
+    @property
+    def has_budgets(self) -> bool:
+        return bool((self.devices["budget_j"] < NO_BUDGET_J).any())
 
     @property
     def score_name(self) -> str:

@@ -15,7 +15,7 @@ from ...client._hardware.machine import Machine, reserve_check
 from ...client._home.folder import prepare
 from ...client._home.receipts import read_receipts
 from ...client._owner import Owner
-from ...client._privacy.record import total_epsilon
+from ...client._privacy_record import total_epsilon
 from ...common._cost.profile import Profile
 from ...common._data.checks.slips import slips
 from ...common._data.labels import is_measurement

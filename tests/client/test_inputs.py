@@ -34,12 +34,13 @@ class Net(nn.Linear):
         ("age,label\n1,ill\n2,ill\n3,ill\n", Reason.OTHER, "4711"),
     ],
 )
-def test_nothing_that_a_device_says_quotes_its_data(mecfl, monkeypatch, table, reason, noted):
+def test_nothing_that_a_device_says_quotes_its_data(mecfl, net, monkeypatch, table, reason, noted):
     Path("test.csv").write_text("age,label\n" + "1,ill\n2,well\n" * 5)
     Path("mine.csv").write_text(table)
     Path("nosy_net.py").write_text(NOSY_NET)
     model = "model._target_=nosy_net.Net"
-    owner = validate(Owner, compose(["data.path=mine.csv", model], "device"))
+    net.invite("d00")
+    owner = validate(Owner, compose(["join=d00.join", "data.path=mine.csv", model], "device"))
 
     def as_real_device(grid, message):
         context = grid._contexts[message.metadata.dst_node_id]

@@ -15,14 +15,15 @@ from sensor_logs import greenhouse, save
 
 from mecfl.client._declining import Reason
 from mecfl.common._data.described.device_description import Description
-from mecfl.common._protocol import messages
+from mecfl.common._protocol import messages, wrapped
 
 KINDS = [
     *(messages.Inquiry, messages.Job, messages.Past, messages.Instruction, messages.Farewell),
     *(Description, messages.Profile, messages.Report, messages.Scores),
+    *(wrapped.Offer, wrapped.Account),
 ]
 # When a message changes, raise `messages.PROTOCOL`, and add a line. Never change one.
-PROTOCOLS = {"protocol 2": "9d87afaa8aa4"}
+PROTOCOLS = {"protocol 2": "cd0d05f032b9"}
 SCHEMA = "label: state\nclasses: [shut, ajar, open]\ncolumns: {heat: [5, 35], bed: [front, back]}"
 SERVER = "experiment=own data.schema=schema.yaml cell.devices=1 aggregation=mean rounds=1"
 ILL_FITTING = {

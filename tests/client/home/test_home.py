@@ -91,7 +91,7 @@ def test_a_model_of_the_wrong_size_gets_nothing_and_replaces_none(serve, arrived
         if message.metadata.message_type == kind:
             message.content[messages.WEIGHTS] = messages.as_record(bytes(8))
 
-    run = serve("seed=1", cutting)
+    run = serve("seed=1", cutting, status=int(kind == "train"))
     assert "the server's model has the wrong size: 8 bytes" in run.err
     if kind == "train":
         assert (arrived, set(run.column("status"))) == ([], {"failed"})

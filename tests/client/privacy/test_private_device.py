@@ -105,10 +105,12 @@ def test_the_lower_epsilon_and_delta_hold_even_if_the_server_asks_for_no_noise(s
 
 
 def test_the_total_holds_over_runs_and_a_spent_device_sits_out(serve):
-    runs = [serve("privacy.epsilon=2", "privacy.total_epsilon=2.6") for _ in range(4)]
+    runs = [
+        serve("privacy.epsilon=2", "privacy.total_epsilon=2.6", status=(0, 1)) for _ in range(4)
+    ]
     assert runs[0].column("status") == ["ok"] * 3
     assert runs[-1].column("status") == ["privacy_spent"]
-    assert "every device has spent its privacy budget" in runs[-1].out
+    assert "left out every device: 1 privacy_spent" in runs[-1].summary["error"]
     assert sum(len(run.told.get("weights", [])) for run in runs) * 2 == sum(
         count for _, _, count in on_record()
     )
@@ -141,7 +143,7 @@ def test_a_round_is_on_record_before_its_update_is_made(serve, monkeypatch):
         raise MemoryError
 
     monkeypatch.setattr("mecfl.common._learning.privacy.private_learner.PrivateLearner.fit", die)
-    run = serve("rounds=1", "privacy.epsilon=1")
+    run = serve("rounds=1", "privacy.epsilon=1", status=1)
     assert "weights" not in run.told
     assert on_record()[0][2] == 2
 

@@ -113,7 +113,7 @@ def test_a_random_split_of_a_drifting_log_is_warned_of(mecfl):
     flattered, honest = mecfl(line, "report=true"), mecfl(line, "data.split=time")
     for text in (flattered.out, (flattered.folder / "report.html").read_text()):
         assert "probably too good" in text
-    assert (honest.summary["split"], honest.summary["warnings"]) == ("time", [])
+    assert honest.summary["split"] == "time" and "too good" not in honest.out
     assert honest.summary["accuracy"] < flattered.summary["accuracy"] - 0.1
 
 

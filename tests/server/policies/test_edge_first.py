@@ -84,7 +84,7 @@ def test_a_trained_model_gets_no_opening(mecfl):
 
 @pytest.mark.parametrize("dropout", [0.5, 1])
 def test_the_opening_makes_its_passes_over_what_has_arrived(mecfl, dropout):
-    (opening,) = mecfl(f"{FIRST} rounds=1 dropout={dropout}").rounds
+    (opening,) = mecfl(f"{FIRST} rounds=1 dropout={dropout}", status=int(dropout == 1)).rounds
     assert opening["edge_processed"] == pytest.approx(6 * opening["edge_samples"], abs=1)
     assert "dropped" in opening["left_out"]
 

@@ -72,7 +72,7 @@ def test_devices_with_their_own_tables(net):
     devices = [net.device(n, own + f"{n}.csv") for n in "ab"]
     assert message in odd.ends(2)
     devices.append(net.device("c", own + "c.csv offload.max_exposure=0.2"))
-    assert f"odd cannot join: {message}" in server.ends()
+    assert "odd cannot join: its data does not fit" in server.ends()
     assert "weight" not in server.output
     assert net.run.summary["accuracy"] > 0.95
     assert net.run.column("exposure", round=5) == [0, 0, 0.2]
@@ -180,9 +180,9 @@ def test_the_public_port_refuses_all_but_invited_devices(mecfl, net, monkeypatch
         in mecfl("device join=stranger.join", status=2).err
     )
     with monkeypatch.context() as other:
-        other.setattr("mecfl.client.app.__version__", "0.0.1")
-        assert "install the same version on both" in mecfl("device join=mac.join", status=2).err
-    server.says("mac cannot join: the server runs mecfl")
+        other.setattr("mecfl.common._protocol.messages.PROTOCOL", "protocol 1")
+        assert "the same version of mecfl" in mecfl("device join=mac.join once=true", status=2).err
+    server.says("mac cannot join: it speaks")
 
     device = net.device("pi")
     server.says("pi joined")

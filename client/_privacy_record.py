@@ -7,11 +7,11 @@ from itertools import chain
 from pathlib import Path
 from typing import Literal
 
-from ...common._files import Record, state_home
-from ...common._learning.privacy.accountant import Steps, epsilon_of
-from ...common._protocol.join import read_join
-from ...common._settings.fields import Checked
-from .._owner import Owner
+from ..common._files import Record, state_home
+from ..common._learning.privacy.accountant import Steps, epsilon_of
+from ..common._protocol.join import read_join
+from ..common._settings.fields import Checked
+from ._owner import Owner
 
 Runs = dict[str, list[Steps]]  # by the run's id
 

@@ -6,19 +6,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...common._array import Array
-from ...common._data.dataset import Samples, blocks
-from ...common._data.logs.windows import Windows
-from ...common._errors import InputError
-from ...common._protocol.join import SIDE_CHANNEL_ADVICE
-from ...common._protocol.messages import Instruction, Job, Past
-from .._data import DeviceData
-from .._memory import Memory
-from .._owner import OTHER_SUPERLINK
-from .._stores import Store
-from .exposure import Cap, WindowCap
-from .sender import Sender
-from .uplink import Uplink
+from ..common._array import Array
+from ..common._data.dataset import Samples, blocks
+from ..common._data.logs.windows import Windows
+from ..common._errors import InputError
+from ..common._protocol.join import SIDE_CHANNEL_ADVICE
+from ..common._protocol.messages import Instruction, Job, Past
+from ._data import DeviceData
+from ._memory import Memory
+from ._offload.exposure import Cap, WindowCap
+from ._offload.sender import Sender
+from ._offload.uplink import Uplink
+from ._owner import OTHER_SUPERLINK
+from ._stores import Store
 
 _log = logging.getLogger(__name__)
 

@@ -5,16 +5,16 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from itertools import chain
 
-from ...common._cost.profile import PrivacyCount
-from ...common._learning.privacy.accountant import Steps, epsilon_of, least_noise
-from ...common._learning.privacy.mechanism import Mechanism
-from ...common._learning.privacy.randomness import SecureDraw
-from ...common._protocol.messages import Job
-from ...common._seeds import Draw
-from ...common._settings.privacy import OwnPrivacy, PrivacyConfig
-from .._data import DeviceData
-from .._stores import Store
-from .record import Runs
+from ..common._cost.profile import PrivacyCount
+from ..common._learning.privacy.accountant import Steps, epsilon_of, least_noise
+from ..common._learning.privacy.mechanism import Mechanism
+from ..common._learning.privacy.randomness import SecureDraw
+from ..common._protocol.messages import Job
+from ..common._seeds import Draw
+from ..common._settings.privacy import OwnPrivacy, PrivacyConfig
+from ._data import DeviceData
+from ._privacy_record import Runs
+from ._stores import Store
 
 
 class Budget:

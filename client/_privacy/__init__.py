@@ -1,1 +1,0 @@
-"""A private device: its budget, and the record of what it has spent."""

@@ -1,0 +1,1 @@
+"""The server's side of somebody's own Flower app: the scheduler's second driver."""
