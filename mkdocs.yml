@@ -19,6 +19,7 @@ nav:
       - data.md
       - logs.md
       - deployment.md
+      - bench.md
       - owners.md
       - privacy.md
       - machines.md

@@ -13,8 +13,9 @@ from ..common._learning.privacy.accountant import require_accountant
 from ..common._learning.privacy.randomness import SecureDraw
 from ..common._learning.privacy.refusals import check_settings
 from ..common._learning.rule import BUILT_IN_RULES
+from ..common._parts import add_to_path, imported
 from ..common._protocol.join import read_join
-from ..common._protocol.messages import Job, parse
+from ..common._protocol.messages import BadMessageError, Job, OwnParts, parse
 from ..common._settings.learning import BUILT_IN_LOSSES, DataConfig, ModelConfig, TrainConfig
 from ..common._settings.privacy import PrivacyConfig
 from ._data import DeviceData, SharedData, own_data, private_data
@@ -41,6 +42,7 @@ def devices_of(job_json: str, owner_json: str) -> Callable[[str], Device]:
 def _emulated(job: Job) -> Callable[[Profile], Device]:
     if (emulation := job.emulation) is None:
         raise InputError(NEEDS_JOIN)
+    add_to_path(emulation.module_folders)
     privacy = _checked_privacy(job, job.privacy)
     source = emulation.data.model_copy(update={"offload_allow": emulation.offload_allow})
     shared = SharedData(source, job, hold_out=not job.hold_out)
@@ -82,6 +84,7 @@ def _real(job: Job, owner: Owner) -> Callable[[Profile], Device]:
 
     def build(assumed: Profile) -> Device:
         model.match_frozen()
+        model.require_servers_answers()
         data = data_of(assumed)
         if privacy and job.workload.devices_train:
             with declining(Reason.OTHER_MODEL):
@@ -129,16 +132,25 @@ def _owners_data(job: Job, owner: Owner, is_private: bool) -> Callable[[Profile]
 def _owners_processor(
     owner: Owner, assumed: Profile, model: DeviceModel, data: DeviceData
 ) -> Calibrated | Modelled:
+    own_data = () if owner.data.is_public else ("data",)
+    profile = assumed.model_copy(
+        update=owner.hardware | {"from_owner": (*owner.hardware, *own_data)}
+    )
     if owner.profile:
-        return Calibrated(Machine(owner), assumed, model, data.samples)
-    profile = assumed.model_copy(update=owner.hardware)
+        return Calibrated(Machine(owner), profile, model, data.samples)
     return Modelled(profile.with_more_work(model.work_factor), model.job.pace)
 
 
 def _named_model(job: Job, owner: Owner) -> ModelConfig:
     if job.model.name != "custom":
         return job.model
-    return owner.model if owner.model.target else ModelConfig(name="custom")
+    if not owner.model.target:
+        return ModelConfig(name="custom")
+    with declining(Reason.UNNAMED_PART):
+        make = imported("model._target_", owner.model.target)
+    with declining(Reason.OTHER_ARGUMENTS):
+        arguments = _own_parts(job).model.for_device("model", make, owner.model.args)
+    return owner.model.model_copy(update={"args": arguments})
 
 
 def _named_parts(job: Job, owner: Owner) -> tuple[dict[str, Any], TrainConfig]:
@@ -146,13 +158,20 @@ def _named_parts(job: Job, owner: Owner) -> tuple[dict[str, Any], TrainConfig]:
     local, train = job.local, job.train
     if local.get("_target_") not in BUILT_IN_RULES:
         _require_named("local._target_", local.get("_target_"), owner.local.get("_target_"))
-        local = local | {"_target_": owner.local["_target_"]}
-        if differing := [key for key, value in owner.local.items() if local.get(key) != value]:
-            raise InputError(f"give local.{differing[0]} the same value as on the server")
+        owners = dict(owner.local)
+        make = imported("local._target_", target := owners.pop("_target_"))
+        with declining(Reason.OTHER_ARGUMENTS):
+            local = _own_parts(job).rule.for_device("local", make, owners) | {"_target_": target}
     if train.loss not in BUILT_IN_LOSSES:
         _require_named("train.loss", train.loss, owner.train.loss)
         train = train.model_copy(update={"loss": owner.train.loss})
     return local, train
+
+
+def _own_parts(job: Job) -> OwnParts:
+    if job.own_parts is None:
+        raise BadMessageError("the job does not describe its model and its rule")
+    return job.own_parts
 
 
 def _require_named(setting: str, servers: object, owners: str | None) -> None:

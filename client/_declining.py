@@ -29,6 +29,14 @@ class Reason(StrEnum):
     OTHER_MODEL = (
         f"its model does not have the layers of the server's; give both the same one{_SEE_LOG}"
     )
+    OTHER_ARGUMENTS = (
+        "it would build its model or its local rule with other arguments than the server. Only "
+        f"numbers that its owner has not given come from the server{_SEE_LOG}"
+    )
+    OTHER_CODE = (
+        "its model or its loss answers otherwise than the server's; give both the same code"
+        f"{_SEE_LOG}"
+    )
     NEEDS_NOISE = (
         "the device has privacy.total_epsilon, so it takes part in no run without noise; "
         "set privacy.epsilon on the server or on the device"

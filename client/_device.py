@@ -10,7 +10,7 @@ import numpy as np
 
 from ..common._array import Array
 from ..common._cost.charge import charge
-from ..common._cost.profile import PROFILE_COLUMNS, Profile
+from ..common._cost.profile import PROFILE_COLUMNS, Limits, Profile
 from ..common._cost.work import decide
 from ..common._cost.workload import Workload
 from ..common._data.dataset import Samples
@@ -151,8 +151,12 @@ class Device:
             profile=self.store.profile_to_send(before, self.profile(memory)),
         ), reply
 
-    def run_test(self, given: Mapping[str, bytes], memory: Memory) -> Scores:
-        me, workload, started = memory.profile, self._job.workload, time.perf_counter()
+    def run_test(self, limits: Limits, given: Mapping[str, bytes], memory: Memory) -> Scores:
+        me, workload, started = (
+            memory.profile.within(limits),
+            self._job.workload,
+            time.perf_counter(),
+        )
         if not me.test_samples:
             raise BadMessageError("the server asks for scores that this device does not tell")
         weights, known = self._model.whole_weights(given), PROFILE_COLUMNS.table([me])

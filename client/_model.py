@@ -11,10 +11,12 @@ import numpy as np
 from ..common._array import Array
 from ..common._errors import InputError
 from ..common._files import cache_home, write_atomically
+from ..common._learning.answers import answers_of, difference
 from ..common._learning.compression import Codec, is_sound
 from ..common._learning.downloads import ChangeCodec
 from ..common._learning.evaluation import Evaluator
 from ..common._learning.model_work import step_work
+from ..common._learning.packed_model import PackedModel
 from ..common._learning.privacy.private_learner import PrivateLearner
 from ..common._learning.rule import built_rule
 from ..common._learning.rule_messages import RuleMessages
@@ -29,6 +31,7 @@ from ..common._protocol.messages import (
     Job,
     as_bytes,
 )
+from ..common._settings.fields import MAX_MODEL_BYTES
 from ..common._settings.learning import ModelConfig, TrainConfig
 from ..common._settings.privacy import PrivacyConfig
 from ._declining import DeclinedError, Reason, declining
@@ -59,9 +62,13 @@ class DeviceModel:
         self.privacy = privacy
         use_one_thread()
         is_unnamed = config.name == "custom" and not config.target
+        servers_bytes = job.own_parts.built_bytes if job.own_parts else MAX_MODEL_BYTES
+        most_bytes = min(2 * servers_bytes + 2**24, MAX_MODEL_BYTES)  # its code may be other
         with declining(Reason.UNNAMED_PART if is_unnamed else Reason.OTHER_MODEL):
-            self.learner = Learner.of(config, train, job.spec, job.seed, torch_device)
-        self.packed = self.learner.model
+            self.packed = PackedModel(
+                config, job.spec, train.loss, job.seed, torch_device, most_bytes
+            )
+            self.learner = Learner(self.packed, train)
         self._require_servers_layers()
         self.private_learner = PrivateLearner(self.learner)
         self.evaluator = Evaluator(self.packed, train.batch_size)
@@ -121,6 +128,17 @@ class DeviceModel:
                     raise InputError("the device's model freezes other layers than the server's")
                 return self.packed.load_frozen(content)
         raise NeedsFrozenError("it lacks the server's frozen weights")
+
+    def require_servers_answers(self) -> None:
+        """Call it once the frozen weights are the server's."""
+        theirs = self.job.own_parts.answers if self.job.own_parts else []
+        if theirs and (part := difference(answers_of(self.packed), theirs)):
+            name = self.config.target if part == "model" else self.learner.settings.loss
+            raise DeclinedError(
+                Reason.OTHER_CODE,
+                f"the device's {part} ({name or self.config.name}) answers otherwise than the "
+                "server's, with the same weights and samples; give both the same code",
+            )
 
     def _require_servers_layers(self) -> None:
         job, config, weights = self.job, self.config, len(self.packed.initial_weights)

@@ -75,8 +75,6 @@ class Owner(Section):
 
     @model_validator(mode="after")
     def _profile_fits(self) -> Self:
-        if self.profile and self.budget_j is None:
-            raise ValueError("profile= needs budget_j, the joules above idle for one round")
         if self.profile and self.cpu_ghz:
             raise ValueError("cpu_ghz emulates a clock; leave it out with profile=")
         if self.cpufreq and not self.profile:

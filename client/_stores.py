@@ -10,6 +10,7 @@ from ..common._array import Array
 from ..common._cost.profile import Profile
 from ..common._files import Record, state_home
 from ..common._learning.model_card import ModelCard
+from ..common._lines import tell_owner
 from ..common._protocol.join import Join
 from ..common._protocol.messages import RESIDUAL, RULE_STATE, BadMessageError, Instruction
 from ..common._settings.fields import Amount, BatteryJ, Checked
@@ -183,7 +184,7 @@ class DiskStore:
             keep_model(self._folder, model.packed.save(weights), card.encode())
         self._close(memory, outcome="finished", finished=_now(), **scores)
         if self._folder:
-            print(f"The model is in {self._folder}", flush=True)
+            tell_owner(f"The model is in {self._folder}")
 
     def _scores(self, weights: Array) -> dict[str, Any]:
         """For the receipt. A failure may depend on a sample, so the server must not hear of it."""
@@ -197,7 +198,7 @@ class DiskStore:
 
     def _close(self, memory: Memory, **fields: Any) -> None:
         self._keep_receipt(_receipt(memory).model_copy(update=fields), memory)
-        print(_receipt(memory).text(), flush=True)
+        tell_owner(_receipt(memory).text())
 
     def _keep_receipt(self, receipt: RunReceipt, memory: Memory) -> None:
         me = memory.profile

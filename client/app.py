@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import nullcontext
 
 import numpy as np
 from flwr.app import ConfigRecord, Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 
+from ..common._cost.profile import Limits
 from ..common._errors import DownloadError, InputError
 from ..common._flower.messages import CLIENT_APP_FAILED
+from ..common._lines import tell_owner
 from ..common._parts import PartError
 from ..common._protocol import messages
 from ..common._protocol.messages import (
@@ -26,6 +29,7 @@ from ._declining import DeclinedError, Reason, reason_for
 from ._device import Device
 from ._memory import Memory
 from ._model import NeedsFrozenError, keep_frozen
+from ._modules import fresh_modules
 from ._owner import NEEDS_JOIN, OTHER_SUPERLINK, Owner, owner_settings
 
 __all__ = ["app"]
@@ -74,17 +78,16 @@ def _describe(message: Message, context: Context) -> Message:
     if owner.data.is_public:
         raise DeclinedError(Reason.NEEDS_DATA)
     if owner.privacy.budget:
-        print("The server asks what the data is like. A private device tells nothing.", flush=True)
+        tell_owner("The server asks what the data is like. A private device tells nothing.")
         return Message(messages.pack(), reply_to=message)
     description = described(owner.data, messages.unpack(Inquiry, message.content))
     told = description.model_dump_json()
     if owner.disclose:
-        print(f"The server asks what the data is like, and is told this:\n{told}", flush=True)
+        tell_owner(f"The server asks what the data is like, and is told this:\n{told}")
         return Message(messages.pack(description), reply_to=message)
-    print(
+    tell_owner(
         "The server asks what the data is like, and is told nothing. With disclose=true it would "
         f"get this:\n{told}",
-        flush=True,
     )
     return Message(messages.pack(), reply_to=message)
 
@@ -110,11 +113,16 @@ def _greet(message: Message, context: Context) -> Message:
     if earlier and past and _run_id(earlier) == _run_id(state):
         memory.carry_over(earlier)
     try:
-        device = _device(state)
+        with fresh_modules() if owner else nullcontext():
+            device = _device(state)
     except NeedsFrozenError as error:
         return Message(Error(messages.NEEDS_FROZEN, str(error)), reply_to=message)
     device.greet(past.profile if past else None, memory)
     told = {}
+    if past and past.missed:
+        _log.warning(
+            "round %d: its reply missed the server's deadline, and was not used", past.missed
+        )
     if owner:
         told = _troubles(device, messages.unpack(Job, message.content), memory)
     else:  # the server has kept for it what a real device keeps itself
@@ -160,7 +168,8 @@ def _test(message: Message, context: Context) -> Message:
     state = context.state.get(_STATE)
     if not isinstance(state, ConfigRecord):
         return Message(Error(messages.NOT_WELCOMED, "it has restarted"), reply_to=message)
-    scores = _device(state).run_test(messages.raw_in(message.content), Memory(state))
+    limits = messages.unpack(Limits, message.content)
+    scores = _device(state).run_test(limits, messages.raw_in(message.content), Memory(state))
     return Message(messages.pack(scores), reply_to=message)
 
 

@@ -17,6 +17,8 @@ from ._settings.fields import Section, validate
 Part = TypeVar("Part", bound=Section)
 Answer = TypeVar("Answer")
 
+_user_folders: list[str] = []
+
 
 class PartError(RunError):
     """A user's part has raised an exception, or given an answer that cannot be used."""
@@ -24,7 +26,15 @@ class PartError(RunError):
 
 def find_user_modules(config_dir: Path | None) -> None:
     """They go last on the path, so that a user's client.py or server.py shadows nothing."""
-    folders = (str(path.absolute()) for path in (config_dir, Path()) if path)
+    _user_folders[:] = [str(path.absolute()) for path in (config_dir, Path()) if path]
+    add_to_path(_user_folders)
+
+
+def user_folders() -> list[str]:
+    return list(_user_folders)
+
+
+def add_to_path(folders: list[str]) -> None:
     sys.path += [folder for folder in folders if folder not in sys.path]
 
 

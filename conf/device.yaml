@@ -10,12 +10,12 @@ once: false         # true exits after one run, with that run's status
 out: null           # a folder for the trained model, the receipts and the list of what has left
 disclose: false     # true may tell the server a description of your data, and the model's scores on it
 
-# null takes the value from the device's row in the server's cell.
+# null takes the value from the server's cell. A value that is set here is one that no script can raise.
 cpu_ghz: null
 budget_j: null      # for each round
 battery_j: null     # for each run. If the row has one too, the smaller holds
 
-profile: null       # from `mecfl calibrate`, or pi4, pi5 or laptop: plan from measurements instead. It needs budget_j
+profile: null       # from `mecfl calibrate`, or pi4, pi5 or laptop: plan from measurements instead
 cpufreq: false      # true lets a device with a profile lower the clock of the whole machine
 reserve: null       # on battery, sit out below this share of a full charge
 sysfs: /sys

@@ -72,6 +72,8 @@ cell:
   profile: null           # from `mecfl calibrate`: the devices get that machine's constants
   hardware: null          # pi4, pi5, laptop or a profile's path; a list is dealt out in turn
   link: null              # wifi, lte, 5g, lte_m or a link file's path
+  from_link: null         # what a link sets; null is all of band, distance, gain and power that you do not give
+  script: null            # a table or a list of rows that change gains, clocks and budgets over the rounds
   clock_share: 1          # the share of its clock that an emulated device may use; less saves energy
   torch_device: cpu       # where emulated devices train, such as cuda
 
@@ -147,6 +149,7 @@ server:                   # for `mecfl server`
   page_host: 127.0.0.1    # the live report has no login, so it stays on loopback
   page_port: 9094         # null turns it off
   min_devices: 1          # a started run goes on while it has this many
+  start_with: null        # the fewest that it starts with once wait_s is over; null is cell.devices
   wait_s: 300             # how long to wait for devices before giving up
 
 compare:                  # for `mecfl compare`

@@ -1,8 +1,9 @@
 """Builds the server of a run from its parts, and takes it down again."""
 
 import secrets
+import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
@@ -13,16 +14,21 @@ from ..common._array import Array
 from ..common._data.described.spec_from_outline import Outline
 from ..common._data.logs.split import HoldOut
 from ..common._errors import DivergedError, InputError
+from ..common._files import write_atomically
+from ..common._learning.answers import answers_of
+from ..common._learning.arguments import Arguments
 from ..common._learning.evaluation import Evaluator
 from ..common._learning.model_card import ModelCard
 from ..common._learning.training import Learner
-from ..common._protocol.messages import RESIDUAL, RULE_STATE, Emulation, Job
-from ..common._settings.learning import ModelConfig
+from ..common._parts import imported, user_folders
+from ..common._protocol.messages import RESIDUAL, RULE_STATE, Emulation, Job, OwnParts
+from ..common._settings.learning import BUILT_IN_LOSSES, ModelConfig
 from ..common._settings.schema import Config
 from ._aggregation import GlobalModel
 from ._data.inquiry import outline_from_devices
 from ._devices.emulated import EmulatedRoster
 from ._devices.networked import NetworkRoster, say_farewell
+from ._devices.overruled import overruled
 from ._devices.roster import Roster
 from ._devices.scores import MOST_LOSS
 from ._edge.intake import Intake
@@ -31,9 +37,12 @@ from ._edge.speed import EdgeSpeed
 from ._edge.training import Edge
 from ._inputs import Inputs
 from ._loop import Loop, Scores
+from ._records import cell_file
 from ._records.checkpoint import State
 from ._records.console import progress
 from ._records.run_folder import RunFolder
+from ._records.script_file import ScriptFile
+from ._scheduling.scheduler import Scheduler
 from ._setup import Setup
 from ._state import prefixed, under
 from ._stopping import stop_reason
@@ -46,6 +55,7 @@ _FIRST_SAMPLES = 50_000  # are enough to find that
 
 def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) -> None:
     """Run in a locked folder. The devices are real if the server has a TLS `identity`."""
+    started = time.perf_counter()
     inputs = _inputs(grid, setup, path)
     inputs.announce()
     setup, config, learner, spec = inputs.setup, inputs.config, inputs.learner, inputs.data.spec
@@ -68,6 +78,7 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
         # Real devices count their battery by the id, so it must outlast a kill in round 1 too.
         about = inputs.about_the_test | ({"run_id": run["id"]} if identity else {})
         card = ModelCard(spec, inputs.data.about).encode()
+        script = ScriptFile(config.cell.script, scheduler, folder)
         folder.describe(config, card, learner.model.frozen_bytes(), about)
 
         intake = Intake(spec.record, scheduler.reuse, spec.label_fault)
@@ -99,12 +110,28 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
             counted = {"train_samples": scheduler.members.total("samples"), "members": len(members)}
             return State(arrays, members, inputs.fingerprint, counted, scheduler.workload)
 
-        if identity or not stop_reason(folder, config):  # real devices may yet lack the model
-            roster.gather(grid)
+        if identity or not stop_reason(folder, config, script.last_round):
+            roster.gather(grid, time.perf_counter() - started)  # real ones may yet lack the model
+        if identity and scheduler.members:
+            _describe_bench(setup, scheduler, folder)
+            stack.callback(_describe_bench, setup, scheduler, folder)  # as it is by then
         strategy = OffloadStrategy(scheduler, roster, edge, model, traffic)
         show = stack.enter_context(progress(config.rounds))
         may_overlap = not (identity or config.pace)
-        Loop(config, strategy, folder, state, *_test(inputs), show, may_overlap).run(grid)
+        Loop(config, strategy, folder, script, state, *_test(inputs), show, may_overlap).run(grid)
+
+
+def _describe_bench(setup: Setup, scheduler: Scheduler, folder: RunFolder) -> None:
+    members, config = scheduler.members, setup.config
+    keys, notes = overruled(setup, members)
+    if not folder.rounds and len(members) < len(setup.rows):
+        notes.append(f"The run started with {len(members)} of {len(setup.rows)} devices.")
+    for note in notes:
+        folder.note(note)
+    with suppress(OSError):  # a full disk is reported by the run
+        folder.describe(config, overruled=keys)
+        content = cell_file.encode(members, scheduler.channel, config)
+        write_atomically(folder.path / cell_file.NAME, content)
 
 
 def _test(inputs: Inputs) -> tuple[Callable[[Array], Scores] | None, float]:
@@ -156,6 +183,7 @@ def _emulation(config: Config, at: Endpoint) -> Emulation:
         host=at.host,
         authority=at.authority,
         torch_device=config.cell.torch_device,
+        module_folders=user_folders(),
     )
 
 
@@ -175,6 +203,7 @@ def _job(inputs: Inputs, run_id: str, port: int, emulation: Emulation | None) ->
         skips_unknown=config.data.is_absent or config.data.described_in is not None,
         hold_out=HoldOut.of(config.data) if config.tests_on_devices else None,
         model=ModelConfig(name="custom") if config.model.target else config.model,
+        own_parts=None if emulation else _own_parts(inputs),
         layout=learner.model.packing.layout,
         frozen=learner.model.frozen_digest,
         weights=len(learner.model.initial_weights),
@@ -186,6 +215,20 @@ def _job(inputs: Inputs, run_id: str, port: int, emulation: Emulation | None) ->
         pace=config.pace,
         offload_port=port,
         emulation=emulation,
+    )
+
+
+def _own_parts(inputs: Inputs) -> OwnParts:
+    config, model, arguments = inputs.config, inputs.learner.model, Arguments(given={}, defaults={})
+    if target := config.model.target:
+        arguments = Arguments.of(imported("model._target_", target), config.model.args)
+    settings = {key: value for key, value in config.local.items() if key != "_target_"}
+    has_own_code = target or config.train.loss not in BUILT_IN_LOSSES
+    return OwnParts(
+        model=arguments,
+        rule=Arguments.of(type(inputs.setup.rule), settings),
+        built_bytes=model.blueprint.built_bytes,
+        answers=answers_of(model) if has_own_code else [],
     )
 
 

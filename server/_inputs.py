@@ -132,10 +132,12 @@ class Inputs:
         shapes = repr((self.setup.rows, spec, self.learner.model.packing.layout))
         own = (row.model_dump(include=_LATER_COLUMNS, exclude_none=True) for row in self.setup.rows)
         shapes += "".join(map(repr, filter(None, own)))
-        entries = filter(None, [*self.setup.profiles, self.setup.machines.link])
-        shapes += "".join(entry.model_dump_json(exclude=_PROSE) for entry in entries)
+        shapes += "".join(one.model_dump_json(exclude=_PROSE) for one in self.setup.profiles)
+        if link := self.setup.machines.link:  # as in format 1, unless its distance matters
+            idle = set() if self.config.cell.gains == "from_path_loss" else {"distance_m"}
+            shapes += link.model_copy(update={"format": 1}).model_dump_json(exclude=_PROSE | idle)
         shapes += "".join(Path(row.hardware).name for row in self.setup.rows if row.hardware)
-        content = hashlib.sha256(repr(self.setup.channel.logs).encode())
+        content = hashlib.sha256(repr(list(self.setup.channel.logs.values())).encode())
         for data in (
             part for part in (self.data.test_rows, self.data.training) if part is not None
         ):

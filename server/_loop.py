@@ -16,6 +16,7 @@ from ._records.console import why_idle
 from ._records.round_rows import rows_of
 from ._records.rows import RoundRecord, Row
 from ._records.run_folder import RunFolder
+from ._records.script_file import ScriptFile
 from ._scheduling.device_tests import plan_with_test
 from ._stopping import may_end_untested, stop_reason, surely_goes_on
 from ._strategy import OffloadStrategy
@@ -30,6 +31,7 @@ class Loop:
     config: Config
     strategy: OffloadStrategy
     folder: RunFolder
+    script: ScriptFile
     state: Callable[[], State]  # all that a checkpoint holds; later rounds change none of it
     test: Callable[[Array], Scores] | None  # on the server; None if the devices test
     most_loss: float  # beyond which training has diverged
@@ -44,7 +46,7 @@ class Loop:
         self._scores = folder.saved.scores if folder.saved else {}
         with ThreadPoolExecutor(1, "test") as thread:
             try:
-                while not (reason := stop_reason(folder, self.config)):
+                while not (reason := stop_reason(folder, self.config, self.script.last_round)):
                     round_ += 1
                     self._round(grid, round_, thread)
             finally:  # a round that is whole is kept, even if the next one has failed
@@ -55,6 +57,7 @@ class Loop:
     def _round(self, grid: Grid, round_: int, thread: ThreadPoolExecutor) -> None:
         config, strategy = self.config, self.strategy
         absent, started = strategy.gather(grid), time.perf_counter()
+        self.script.before(round_)
         if self.test:
             plan = strategy.scheduler.plan(round_, absent)
         else:

@@ -2,13 +2,14 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from ..common._cost.channel import Channel
 from ..common._cost.devices import device_rows, named_rows, quota
+from ..common._cost.script import Script, read_script
 from ..common._cost.workload import Workload
 from ..common._data.spec import Window
 from ..common._errors import InputError
@@ -45,7 +46,9 @@ class Setup:
     rows: list[DeviceRow]
     channel: Channel
     machines: Machines
+    script: Script
     has_real_devices: bool
+    given: GivenSettings = field(default_factory=GivenSettings)
     weight_shapes: Shapes | None = None  # of the trainable tensors; a plan has no model
 
     @classmethod
@@ -80,7 +83,9 @@ class Setup:
         config = machines.resolved(config)
         is_divided = command == "run" and config.partition.is_given
         rows = _rows_of_owners(config) if is_divided else device_rows(config.cell, config.seed)
-        channel = Channel(config.channel, config.cell.bandwidth_hz, config.seed, machines.link)
+        channel = Channel(
+            config.channel, config.cell.bandwidth_hz, config.seed, machines.on_link(config)
+        )
         reuse = policy.reuses_samples if config.offload.reuse is None else config.offload.reuse
         resolved = {
             "cell": config.cell.model_copy(update={"devices": len(rows)}),
@@ -88,7 +93,15 @@ class Setup:
         }
         config = config.model_copy(update=resolved)
         parts = policy, selection, aggregation, rule
-        return cls(config, *parts, rows, channel, machines, has_real_devices=command == "server")
+        # A resumed run has the script in its checkpoint, and leaves out rows that it cannot read.
+        script = (
+            read_script(config.cell.script)
+            if config.cell.script and not config.resume
+            else Script()
+        )
+        return cls(
+            config, *parts, rows, channel, machines, script, has_real_devices=command == "server"
+        )
 
     def scheduler(self) -> Scheduler:
         config = self.config
@@ -104,6 +117,7 @@ class Setup:
             has_wall_clock=self.has_real_devices,
             steps_follow_gamma=config.train.steps_follow_gamma,
             starts_trained=config.train.init_from is not None,
+            script=self.script,
         )
 
     @property

@@ -14,16 +14,18 @@ _LASTING = {"no_samples", "empty_battery", "privacy_spent"}  # no later round ch
 _LASTING_IF_STATIC = {"outage", "no_energy", "no_band", NOT_SELECTED}
 
 
-def stop_reason(folder: RunFolder, config: Config) -> str | None:
+def stop_reason(folder: RunFolder, config: Config, scripted_until: int = 0) -> str | None:
+    """While a script has changes to come, a run that has settled or stalled goes on."""
     rounds, stop = folder.rounds, config.stop
+    is_steady = len(rounds) > scripted_until
     tested = rounds[-HOLD_ROUNDS * config.evaluate.every :]
     if not folder.is_plan:
         tested = [record for record in tested if record.loss is not None]
     reasons = {
         "accuracy": stop.accuracy and holds(tested[-HOLD_ROUNDS:], stop.accuracy),
-        "batteries": rounds and _ran_out(rounds, config),
-        "stalled": _has_stalled(rounds, config),
-        "converged": stop.epsilon is not None and _has_settled(tested, stop.epsilon),
+        "batteries": rounds and _ran_out(rounds, config, is_steady),
+        "stalled": is_steady and _has_stalled(rounds, config),
+        "converged": is_steady and stop.epsilon is not None and _has_settled(tested, stop.epsilon),
         "time": stop.time_s and folder.totals.sums["time_s"] >= stop.time_s,
         "rounds": len(rounds) >= config.rounds,
         "privacy": rounds and rounds[-1].unspent_devices == 0,
@@ -51,8 +53,10 @@ def holds(rounds: Sequence[RoundRecord], accuracy: float) -> bool:
     return len(rounds) == HOLD_ROUNDS and all((r.score or 0) >= accuracy for r in rounds)
 
 
-def _ran_out(rounds: Sequence[RoundRecord], config: Config) -> bool:
+def _ran_out(rounds: Sequence[RoundRecord], config: Config, is_steady: bool) -> bool:
     """On a static channel, a selection that keeps refusing all who are left will not relent."""
+    if not is_steady:
+        return not rounds[-1].devices and rounds[-1].absences == {"empty_battery"}
     refuses = len(rounds) >= _REFUSALS and all(r.ran_out(NOT_SELECTED) for r in rounds[-_REFUSALS:])
     return rounds[-1].ran_out() or (refuses and config.channel.name == "static")
 

@@ -3,7 +3,6 @@
 import logging
 import time
 from collections import deque
-from collections.abc import Collection
 from dataclasses import dataclass, field
 from statistics import median_low
 from typing import Any
@@ -21,7 +20,7 @@ from ._devices.roster import Roster
 from ._devices.scores import ask_for_scores
 from ._edge.training import Edge
 from ._scheduling.device_tests import with_test
-from ._scheduling.round import Plan, Round
+from ._scheduling.round import Absent, Plan, Round
 from ._scheduling.scheduler import Scheduler
 from ._scheduling.weighting import weigh
 from ._traffic import NOT_FINITE, LocalModel, Traffic
@@ -42,7 +41,7 @@ class OffloadStrategy:
     traffic: Traffic
     _overheads_s: deque[float] = field(default_factory=lambda: deque(maxlen=_POOLED_ROUNDS))
 
-    def gather(self, grid: Grid) -> Collection[str]:
+    def gather(self, grid: Grid) -> Absent:
         """Get ready for a round. Gives the members that are absent from it."""
         scheduler, absent = self.scheduler, self.roster.begin_round(grid)
         has_calibrated = bool(scheduler.members.total("calibrated"))
@@ -83,7 +82,7 @@ class OffloadStrategy:
             return settled, {}
         self._await(settled.test.cost.time_s - settled.test.cost.work_s)
         return settled, ask_for_scores(
-            grid, self.roster, settled.plan.round, settled.test, self.model.averaged
+            grid, self.roster, settled.plan.roll, settled.test, self.model.averaged
         )
 
     def _aggregate(

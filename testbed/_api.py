@@ -17,7 +17,7 @@ from ..common._settings.compose import as_override
 from ..server._records.console import listening
 from ..server._records.damage import whole_devices, whole_rounds
 from ..server._records.rows import RoundRecord
-from ..server._records.summary import FORMAT, read_summary
+from ..server._records.summary import FORMAT, read_summary, runs_in
 from ._commands.arguments import Request, requests
 from ._notes import showing_notes
 
@@ -84,18 +84,21 @@ def run(
     on_round: Callable[[dict[str, Any]], object] | None = None,
     *,
     config_dir: Folder | None = None,
+    config_name: str = "mecfl",
 ) -> RunResult:
     """As `mecfl run`. `on_round` is given each round's row of rounds.csv as the round ends.
 
-    `overrides` is a list such as `["rounds=5"]`, or a dict such as `{"rounds": 5}`. A script needs
-    no main guard, and its logging, signal handlers, random state and Hydra instance stay as they
-    were. Torch uses one thread meanwhile, so run one at a time in a process. A class that a
-    notebook defines can be named as `model._target_=__main__.Net`, but not in `compare`.
+    `overrides` is a list such as `["rounds=5"]`, or a dict such as `{"rounds": 5}`. `config_dir`
+    and `config_name` are the command's `--config-dir` and `--config-name`.
+
+    A script needs no main guard, and its logging, signal handlers, random state and Hydra instance
+    stay as they were. Torch uses one thread meanwhile, so run one at a time in a process. A class
+    that a notebook defines can be named as `model._target_=__main__.Net`, but not in `compare`.
     """
     with _calling(on_round), _as_guest(uses_torch=True):
         from ._commands import run as command
 
-        request = _request(overrides, config_dir)
+        request = _request(overrides, config_dir, config_name)
         return _run_result(command.main(request), request.config_dir)
 
 
@@ -104,33 +107,39 @@ def plan(
     on_round: Callable[[dict[str, Any]], object] | None = None,
     *,
     config_dir: Folder | None = None,
+    config_name: str = "mecfl",
 ) -> RunResult:
     """As `mecfl plan`."""
     with _calling(on_round), _as_guest(uses_torch=False):
         from ._commands import plan as command
 
-        return _run_result(command.main(_request(overrides, config_dir)))
+        return _run_result(command.main(_request(overrides, config_dir, config_name)))
 
 
-def compare(overrides: Overrides = (), *, config_dir: Folder | None = None) -> ComparisonResult:
+def compare(
+    overrides: Overrides = (), *, config_dir: Folder | None = None, config_name: str = "mecfl"
+) -> ComparisonResult:
     """As `mecfl compare`."""
     with _calling(None), _as_guest(uses_torch=False):
         from ._commands import compare as command
 
-        return _comparison_result(command.main(_request(overrides, config_dir)))
+        return _comparison_result(command.main(_request(overrides, config_dir, config_name)))
 
 
 def load(folder: Folder) -> Any:
-    """The `RunResult` or `ComparisonResult` of a folder that mecfl has written."""
+    """The `RunResult` or `ComparisonResult` of a folder. A sweep gives a list of its runs."""
     from ._study.comparison import PLAN
 
     path = Path(folder).expanduser().absolute()
-    return _comparison_result(path) if (path / PLAN).exists() else _run_result(path)
+    if (path / PLAN).exists():
+        return _comparison_result(path)
+    runs = runs_in(path)
+    return [_run_result(run) for run in runs] if runs and runs != [path] else _run_result(path)
 
 
 def _run_result(folder: Path, config_dir: Path | None = None) -> RunResult:
     if not (summary := read_summary(folder) if folder.is_dir() else {}):
-        raise InputError(f"{folder} is not the folder of a run, a plan or a comparison")
+        raise InputError(f"{folder} is not the folder of a run, a plan, a sweep or a comparison")
     if summary["format"] > FORMAT:
         raise InputError(f"{folder} is of a newer mecfl; upgrade")
     return RunResult(folder, summary, config_dir)
@@ -143,13 +152,13 @@ def _comparison_result(folder: Path) -> ComparisonResult:
     return ComparisonResult(folder, found.results(), {m: found.chosen(m) for m in found.methods})
 
 
-def _request(overrides: Overrides, config_dir: Folder | None) -> Request:
+def _request(overrides: Overrides, config_dir: Folder | None, config_name: str) -> Request:
     if isinstance(overrides, str):
         raise InputError("give the overrides as a list, such as ['rounds=5'], or as a dict")
     if isinstance(overrides, Mapping):
         overrides = [as_override(key, value) for key, value in overrides.items()]
     folder = None if config_dir is None else Path(config_dir).absolute()
-    return requests(list(overrides), "mecfl", folder, multirun=False)[0]
+    return requests(list(overrides), config_name, folder, multirun=False)[0]
 
 
 @contextmanager

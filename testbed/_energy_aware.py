@@ -183,7 +183,7 @@ class EnergyAware(Strategy):
         with ExitStack() as stack:
             with _as_guest():
                 self._rounds = PricedRounds(
-                    self._setup, self._open_edge(stack), _weight_key(strategy)
+                    self._setup, folder, self._open_edge(stack), _weight_key(strategy)
                 )
                 about = {"strategy": type(strategy).__name__, "warnings": []}
                 folder.describe(self._setup.config, about=about)

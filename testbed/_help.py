@@ -21,7 +21,7 @@ class Help:
         return "\n".join([*lines, f"docs/{self.page} has more."])
 
 
-SWEEPS = ("run", "plan")
+SWEEPS = ("run", "plan", "server")
 _SETTINGS = "[key=value ...] [options]"
 _METHOD = {"method=NAME": "hybrid, fedavg, fedadam_quantized, scaffold, dp_fedavg and others"}
 _MACHINES = {
@@ -71,6 +71,8 @@ COMMANDS = {
             "experiment=own": "train on the devices' own data",
             "data.schema=FILE": "the columns and classes, if no device describes its data",
             "server.port=N": "9092 by default; samples use server.offload_port, 9093",
+            "server.start_with=N": "the fewest devices to start with, once server.wait_s is over",
+            "cell.script=TABLE": "changes of gains, clocks and budgets over the rounds",
         } | _METHOD | _FOLDER,
         ["mecfl server experiment=own cell.devices=3"],
         "owners.md",

@@ -19,6 +19,7 @@ _MAY_CHANGE = (
     "report",
     "pace",
     "data.root",
+    "cell.script",
     "evaluate.every",
 )
 _PARTS = ("selection", "policy", "local", "compression", "aggregation")

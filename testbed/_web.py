@@ -1,14 +1,16 @@
 """Serving an ASGI app from a thread of this process."""
 
+import asyncio
 import errno
 import socket
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.responses import Response
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from ..common._errors import InputError
 from ..common._protocol.addresses import address
@@ -38,8 +40,16 @@ def listen(host: str, port: int, setting: str) -> socket.socket:
 def serving(
     app: ASGIApp, listener: socket.socket, identity: Path | None = None
 ) -> Iterator[uvicorn.Config]:
+    async def until_the_end(scope: Scope, receive: Receive, send: Send) -> None:
+        """A request that is open when the server ends is no fault, and gets no traceback."""
+        try:
+            await app(scope, receive, send)
+        except asyncio.CancelledError:
+            with suppress(RuntimeError):  # its answer may have begun
+                await Response(status_code=503)(scope, receive, send)
+
     config = uvicorn.Config(
-        app,
+        until_the_end,
         interface="asgi3",
         ssl_certfile=identity,
         lifespan="off",

@@ -106,7 +106,11 @@ try:
     compose("build", folder=ROOT)
     default = ["laptop-1", "pi4-1", "pi4-2", "pi5-1"]
     assert check_up("default", default)["accuracy"] > 0.85
-    assert check_up("paper", default, "policy=paper rounds=4")["accuracy"] > 0.8
+    (HERE / "runs/script.csv").write_text("round,name,budget_j\n3,pi5-1,7\n")
+    scripted = "policy=paper rounds=4 cell.script=runs/script.csv"
+    assert check_up("paper", default, scripted)["accuracy"] > 0.8
+    budgets = [row["budget_j"] for row in table(HERE / "runs/paper/devices.csv")[3::4]]
+    assert budgets[1] != "7.0" == budgets[2] == budgets[3], budgets
     check_up("private", default, "method=dp_fedavg rounds=2")
     check_isolation("pi4-1", [])
     check_records_outlast_down(default)

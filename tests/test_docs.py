@@ -4,6 +4,7 @@ import re
 import shutil
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import reference
@@ -13,6 +14,7 @@ from mecfl.testbed._cli import main
 from mecfl.testbed._help import COMMANDS
 
 EXAMPLES = sorted(path.parent.name for path in ROOT.glob("examples/*/README.md"))
+TESTED_ELSEWHERE = ("flower_app",)  # by its own test, and by the README's commands
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("examples/**/*.md")]
 INSTALLING = re.compile(r"(make|docker|pip|\. \.venv/bin/activate)\b.*")
 
@@ -118,7 +120,7 @@ def test_the_flower_apps_own_test_passes(shell):
     assert "1 passed" in shell("cd examples/flower_app; pytest -q --rootdir . -c /dev/null")
 
 
-@pytest.mark.parametrize("name", [name for name in EXAMPLES if name != "flower_app"])  # see above
+@pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in TESTED_ELSEWHERE])
 def test_each_example_runs_as_it_is(shell, name):
     output = shell(f"cd examples/{name}\n" + typed(ROOT / "examples" / name / "README.md"))
     assert "Results: " in output
@@ -129,6 +131,16 @@ def test_the_pis_service_has_settings_that_a_device_takes(mecfl, spawn):
     line = re.search(r"^ExecStart=\S+/mecfl (.*)", unit, re.MULTILINE)[1]
     assert "cpufreq: true" in mecfl(f"{line} --cfg job").out
     spawn("-n", ROOT / "examples/pi/setup.sh", program="sh").ends()
+
+
+@pytest.mark.slow
+def test_the_tensorboard_lines_skip_rounds_with_no_test(monkeypatch):
+    shown = []
+    board = SimpleNamespace(add_scalar=lambda _, y, x: shown.append((x, y + 0)), close=list)
+    module = SimpleNamespace(SummaryWriter=lambda: board)
+    monkeypatch.setitem(sys.modules, "torch.utils.tensorboard", module)
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.DOTALL)[1], {})
+    assert [round_ for round_, _ in shown][:3] == [2, 4, 6]
 
 
 def test_the_rule_in_the_guide_is_plain_sgd(mecfl):

@@ -65,9 +65,10 @@ def with_link(hardware: Profile, upload: Upload, last_was_slow: bool) -> Profile
         return hardware
     lag = upload.seconds / upload.planned_s
     if lag < _KEPT_UP:
-        rate_bps = upload.rate_bps * _PROBE
+        rate_bps = max(upload.rate_bps * _PROBE, hardware.link_bps or 0)  # it may be in a fade
     elif upload.is_slow and (last_was_slow or upload.seconds - upload.planned_s > _SURELY_SLOW_S):
         rate_bps = upload.rate_bps / min(lag, _MOST_FACTOR)
+        hardware = hardware.model_copy(update={"link_was_slow": True})
     else:
         return hardware
     return hardware.model_copy(update={"link_bps": float(np.clip(rate_bps, *LINK_RANGE))})

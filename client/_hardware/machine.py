@@ -19,9 +19,8 @@ _log = logging.getLogger(__name__)
 
 class Machine:
     def __init__(self, owner: Owner) -> None:
-        assert owner.profile and owner.budget_j is not None
+        assert owner.profile
         self.calibration = read_profile(owner.profile)
-        self._budget_j = owner.budget_j
         self.cpufreq = Cpufreq(owner.sysfs) if owner.cpufreq else None
         if self.cpufreq and not self.cpufreq.may_write:
             raise InputError(
@@ -39,13 +38,14 @@ class Machine:
     def hardware(self, assumed: Profile, work: StepWork | None, workload: Workload) -> Profile:
         """Its lowest clock is the one that it can really set."""
         known = self.calibration
-        send_w = workload.link.send_w if workload.link else known.tx_power_w
+        send_w = assumed.tx_power_w if workload.link else known.tx_power_w
         sizes = workload.batch_size, workload.sample_bytes
         min_hz = known.cpu_hz * (self.cpufreq.lowest if self.cpufreq else 1)
         return Profile(
             name=assumed.name,
             index=assumed.index,
-            budget_j=self._budget_j,
+            budget_j=assumed.budget_j,
+            from_owner=assumed.from_owner,
             tx_power_w=send_w,
             calibrated=True,
             **constants_of(known, work, *sizes) | {"min_hz": min_hz},

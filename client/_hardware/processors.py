@@ -76,7 +76,7 @@ class Calibrated:
             hardware = with_speed(hardware, Speed.calibrated(s_per_byte))
         speed = Speed.calibrated(hardware.cycles_per_byte / hardware.cpu_hz)
         if known and known.calibrated and known.cpu_hz == hardware.cpu_hz:
-            learnt = {"cycles_per_byte", "link_bps"}
+            learnt = {"cycles_per_byte", "link_bps", "link_was_slow"}
             if self._machine.meter:  # without one, nothing could correct a wrong value
                 learnt.add("capacitance")
             hardware = hardware.model_copy(update=known.model_dump(include=learnt))
@@ -92,9 +92,10 @@ class Calibrated:
         """The reading has the joules above idle, once the block has ended."""
         machine, workload, told = self._machine, self._model.job.workload, Reading()
         cell, work, cost = decision
+        speed_share = work.gamma.item() * (cell.cpu_hz.item() / memory.profile.cpu_hz)
         with (
             metered(machine.meter) as reading,
-            throttled(work.gamma.item(), cost.train_s.item(), machine.cpufreq) as throttle,
+            throttled(speed_share, cost.train_s.item(), machine.cpufreq) as throttle,
         ):
             yield throttle, told
         if self._model.privacy:
@@ -111,7 +112,7 @@ class Calibrated:
             hardware = with_speed(hardware, speed)
             if told.joules is not None:
                 train_j = told.joules - cost.send_j.item()
-                hz = equations.charged_hz(cell, work.gamma).item()
+                hz = max(equations.charged_hz(cell, work.gamma).item(), hardware.min_hz)
                 seen = Metered(work_bytes, hz, train_j, reading.seconds)
                 hardware = with_capacitance(hardware, seen)
         memory.keep(self._with_link(hardware, instruction, decision, offload, memory))

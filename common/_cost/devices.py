@@ -13,7 +13,8 @@ from .._settings.fields import MAX_DEVICES, MAX_SAMPLES, validate
 from .._settings.resources import CellConfig, DeviceRow
 from .._text.names import some
 from .._text.tables import Table, required
-from .._text.values import is_missing
+from .._text.values import from_text, is_missing
+from .channel import path_loss_db
 
 _NEEDED = ("name", "gain_db", "budget_j")
 _NUMBERS = DeviceRow.model_fields.keys() - {"name", "profile", "hardware"}
@@ -46,8 +47,8 @@ def _completed(row: DeviceRow, cell: CellConfig, seed: int, index: int) -> Devic
     known: dict[str, object] = {"samples": cell.samples}
     if cell.battery_j:
         known["battery_j"] = generator(seed, "battery", row.name).uniform(*cell.battery_j)
-    profile = row.profile or cell.profile
-    if cell.hardware and not row.profile:
+    profile = row.profile or (None if row.exponent else cell.profile)
+    if cell.hardware and not (row.profile or row.exponent):
         known["hardware"] = cell.hardware[index % len(cell.hardware)]
     elif profile:
         known |= _from_profile(profile)
@@ -55,6 +56,8 @@ def _completed(row: DeviceRow, cell: CellConfig, seed: int, index: int) -> Devic
     where = f"{cell.file or 'cell.rows'}: {row.name}"
     if row.cpu_ghz is None and row.hardware is None:
         raise InputError(f"{where} needs cpu_ghz, or a profile, or hardware")
+    if row.exponent is None and (row.min_ghz, row.idle_w, row.round_s) != (None, None, None):
+        raise InputError(f"{where} has min_ghz, idle_w or round_s, which need an exponent too")
     if row.gain_db is None and cell.link is None:
         raise InputError(f"{where} needs gain_db, unless cell.link is set")
     return row
@@ -75,7 +78,7 @@ def _from_profile(path: Path) -> dict[str, object]:
 
 
 def _note_replaced(given: Mapping[str, DeviceRow], rows: list[DeviceRow], cell: CellConfig) -> None:
-    by_link = ("gain_db", "tx_power_w") if cell.link else ()
+    by_link = ("tx_power_w", *["gain_db"] * (cell.gains != "as_given")) if cell.link else ()
     unused: dict[str, str] = {}
     for completed in rows:
         row = given[completed.name]
@@ -88,7 +91,7 @@ def _note_replaced(given: Mapping[str, DeviceRow], rows: list[DeviceRow], cell: 
 
 def named_rows(cell: CellConfig, seed: int, names: Sequence[str]) -> list[DeviceRow]:
     """Rows for data that names its own devices. A listed cell's rows are taken in name order."""
-    if not (cell.file or cell.rows):
+    if not cell.is_listed:
         return [draw_row(cell, seed, name, i) for i, name in enumerate(sorted(names))]
     rows = device_rows(cell, seed)
     if len(rows) != len(names):
@@ -105,11 +108,6 @@ def quota(row: DeviceRow) -> int:
     return MAX_SAMPLES if row.samples is None else row.samples
 
 
-def path_loss_db(distance_m: float) -> float:
-    """The 3GPP macro-cell model: 128.1 + 37.6 log10(km)."""
-    return 128.1 + 37.6 * math.log10(distance_m / 1000)
-
-
 def draw_row(cell: CellConfig, seed: int, name: str, index: int) -> DeviceRow:
     draw = generator(seed, "cell", name)
     cpu_ghz, budget_j = draw.uniform(*cell.cpu_ghz), draw.uniform(*cell.budget_j)
@@ -120,7 +118,8 @@ def draw_row(cell: CellConfig, seed: int, name: str, index: int) -> DeviceRow:
         distance_m = math.sqrt(draw.uniform(inner_m**2, outer_m**2))
         gain_db = max(min(draw.normal(-path_loss_db(distance_m), cell.shadowing_db), 0), -300)
     own_ghz = None if cell.profile else cpu_ghz
-    row = DeviceRow(name=name, gain_db=gain_db, cpu_ghz=own_ghz, budget_j=budget_j)
+    own_db = None if cell.is_listed and cell.link else gain_db  # as a listed row without one
+    row = DeviceRow(name=name, gain_db=own_db, cpu_ghz=own_ghz, budget_j=budget_j)
     return _completed(row, cell, seed, index)
 
 
@@ -148,7 +147,7 @@ def _read(path: Path, needed: tuple[str, ...]) -> list[DeviceRow]:
             if values["hardware"] not in checked:
                 checked.add(values["hardware"])
                 read_profile(str(values["hardware"]), f"{prefix}hardware")
-        rows.append(validate(DeviceRow, {"name": cells["name"], **values}, prefix))
+        rows.append(validate(DeviceRow, {"name": from_text(cells["name"]), **values}, prefix))
     if not rows:
         raise InputError(f"{path} has no devices; add one row for each")
     return rows

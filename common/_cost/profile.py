@@ -1,14 +1,16 @@
 """A device as it describes itself: its constants, its samples, and what it has spent."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from .._array import Tabulator
-from .._machines.processor import Exponent, IdleW, MachineProfile, RateProfile, Seconds
+from .._machines.processor import MachineProfile, RateProfile
 from .._settings.fields import (
+    LEAST_HZ,
     MAX_DEVICES,
+    PSI_RANGE,
     TAU_RANGE,
     Amount,
     BatteryJ,
@@ -17,10 +19,13 @@ from .._settings.fields import (
     Checked,
     CpuHz,
     CyclesPerByte,
+    Exponent,
+    IdleW,
     LinkBps,
     Name,
     PowerW,
     SampleCount,
+    Seconds,
     Share,
     StepWork,
 )
@@ -40,12 +45,24 @@ class PrivacyCount(Checked):
     is_spent: bool  # another round would pass this run's epsilon, or its owner's total
 
 
+class Limits(Checked):
+    """What a script has set for a device in one round."""
+
+    budget_j: BudgetJ | None = None
+    cpu_hz: CpuHz | None = None
+
+
 class Profile(Checked):
     name: Name
     index: Annotated[int, Field(ge=0, le=10 * MAX_DEVICES)] = 0  # of its row in the cell
     budget_j: BudgetJ
     tx_power_w: PowerW
-    link_bps: LinkBps | None = None  # replaces the channel's rate
+    link_bps: LinkBps | None = None  # its uploads have kept up with this rate, or with no more
+    link_was_slow: bool = False  # so `link_bps` is its link's limit, and not only a lower bound
+    # What its owner has given in place of the server's.
+    from_owner: Annotated[
+        tuple[Literal["budget_j", "cpu_hz", "data"], ...], Field(max_length=3)
+    ] = ()
     # Its processor.
     cpu_hz: CpuHz
     cycles_per_byte: CyclesPerByte  # for the run's model
@@ -74,6 +91,28 @@ class Profile(Checked):
         """The one place where joules are taken from a battery."""
         battery_j = None if self.battery_j is None else max(self.battery_j - joules, 0.0)
         return self.model_copy(update={"battery_j": battery_j, "spent_j": self.spent_j + joules})
+
+    def within(self, limits: Limits | None) -> Self:
+        """No script passes what an owner has set, or the full clock of a real processor."""
+        if limits is None:
+            return self
+        profile = self
+        if (budget_j := limits.budget_j) is not None:
+            most_j = self.budget_j if "budget_j" in self.from_owner else budget_j
+            profile = profile.model_copy(update={"budget_j": min(budget_j, most_j)})
+        has_top = self.calibrated or self.hardware or self.min_hz or "cpu_hz" in self.from_owner
+        if limits.cpu_hz and (limits.cpu_hz < self.cpu_hz or not has_top):
+            profile = profile.at_clock(limits.cpu_hz)
+        return profile
+
+    def at_clock(self, cpu_hz: float) -> Self:
+        """The same processor with another full clock, at which a cycle costs what it did before."""
+        cpu_hz = max(cpu_hz, LEAST_HZ)
+        capacitance = self.cycle_j(max(cpu_hz, self.min_hz)) / cpu_hz**2
+        changes = {"cpu_hz": cpu_hz, "min_hz": min(self.min_hz, cpu_hz)}
+        return self.model_copy(
+            update=changes | {"capacitance": float(np.clip(capacitance, *PSI_RANGE))}
+        )
 
     def with_more_work(self, factor: float) -> Self:
         tau = float(np.clip(self.cycles_per_byte * factor, *TAU_RANGE))

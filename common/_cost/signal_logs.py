@@ -12,6 +12,7 @@ from .._text.values import is_missing
 NO_SIGNAL_DBM = -200.0
 _RSRP_RANGE_DBM = (-156, -31)  # what 3GPP lets a modem report
 _TIME = re.compile(r"(\w+_)?(date|time|date_?time|time_?stamp|ts|epoch|utc)(_\w+)?")
+_DEVICE = re.compile(r"(device|node|client|ue|host)(_?(id|name))?|name")
 _RSRP = (  # the first of these that a column matches wins
     re.compile(r"rsrp(_?dbm)?"),
     re.compile(r"(lte|4g|nr|5g|ss|nr_?ss|serving)_?rsrp(_?dbm)?"),
@@ -24,16 +25,16 @@ _MAYBE_LOGS = (".txt", ".log", ".gz")
 _log = logging.getLogger(__name__)
 
 
-def read_logs(path: Path, column: str | None = None) -> list[list[float]]:
-    """One log, or those of a folder in name order."""
+def read_logs(path: Path, column: str | None = None) -> dict[tuple[str, str], list[float]]:
+    """One file's logs, or those of a folder in name order, by file and by the device named."""
     if not path.is_dir():
-        return [read_log(path, column)]
-    logs = []
+        return _by_device(path, column)
+    logs: dict[tuple[str, str], list[float]] = {}
     for file in sorted(path.iterdir()):
         suffix = file.suffix.lower()
         if suffix in (*_ALWAYS_LOGS, *_MAYBE_LOGS) and not file.name.startswith((".", "~")):
             try:
-                logs.append(read_log(file, column))
+                logs |= _by_device(file, column)
             except MissingColumnError:
                 if suffix in _ALWAYS_LOGS:
                     raise
@@ -43,13 +44,14 @@ def read_logs(path: Path, column: str | None = None) -> list[list[float]]:
     return logs
 
 
-def read_log(path: Path, column: str | None = None) -> list[float]:
+def _by_device(path: Path, column: str | None) -> dict[tuple[str, str], list[float]]:
     """RSRP in dBm, the first reading of each distinct time. A gap repeats the last value."""
     table, signal = _open(path, column)
     times = list(filter(_TIME.fullmatch, table.columns))
     times = ["timestamp"] if "timestamp" in times else times
-    readings: dict[object, float | None] = {}
-    impossible = 0
+    named_by = next(filter(_DEVICE.fullmatch, table.columns), "")
+    devices: dict[str, dict[object, float | None]] = {}
+    impossible, device = 0, ""
     for line, cells in table.rows():
         time = tuple(cells[key] for key in times)
         if times and not any(map(str.isdigit, "".join(time))):  # a footer would count as a gap
@@ -58,18 +60,26 @@ def read_log(path: Path, column: str | None = None) -> list[float]:
         rsrp_dbm = None if is_missing(cells[signal]) else table.number(line, signal, cells[signal])
         if rsrp_dbm is not None and not _is_possible(rsrp_dbm):
             rsrp_dbm, impossible = None, impossible + 1
+        device = cells.get(named_by) or device  # a spreadsheet may name it only once
+        readings = devices.setdefault(device, {})
         if readings.get(time or line) is None:
             readings[time or line] = rsrp_dbm
-    known = [value for value in readings.values() if value is not None]
-    if not known:
+    logs = {name: _filled(list(readings.values())) for name, readings in sorted(devices.items())}
+    if empty := [name for name, log in (logs or {"": []}).items() if not log]:
+        whose = f" for {empty[0]}" if len(logs) > 1 else ""
         raise InputError(
-            f"{path}: the column {table.titles[signal]} has no RSRP from -156 to -31 dBm; "
+            f"{path}: the column {table.titles[signal]} has no RSRP from -156 to -31 dBm{whose}; "
             "channel.column=NAME chooses another"
         )
     if impossible:
         _log.warning("%s: %d values outside -156 to -31 dBm count as missing", path, impossible)
-    filled = [known[0]]  # a gap at the very start takes the first value
-    for value in readings.values():
+    return {(path.name, name if len(logs) > 1 else ""): log for name, log in logs.items()}
+
+
+def _filled(readings: list[float | None]) -> list[float]:
+    """A gap at the very start takes the first value."""
+    filled = [value for value in readings if value is not None][:1]
+    for value in readings if filled else ():
         filled.append(filled[-1] if value is None else value)
     return filled[1:]
 

@@ -12,6 +12,7 @@ from .._array import Array
 from .._data.spec import Spec
 from .._errors import InputError
 from .._parts import imported
+from .._settings.fields import MAX_MODEL_BYTES
 from .._settings.learning import BUILT_IN_LOSSES, ModelConfig
 from .feed import Feed
 from .models import check_size
@@ -39,7 +40,13 @@ class PackedModel:
     """
 
     def __init__(
-        self, config: ModelConfig, spec: Spec, loss: str, seed: int, device: str = "cpu"
+        self,
+        config: ModelConfig,
+        spec: Spec,
+        loss: str,
+        seed: int,
+        device: str = "cpu",
+        most_bytes: int = MAX_MODEL_BYTES,
     ) -> None:
         if loss not in BUILT_IN_LOSSES and isinstance(imported("train.loss", loss), type):
             raise InputError(f"train.loss={loss}: must be a function, and not a class")
@@ -48,7 +55,7 @@ class PackedModel:
         self.device = device
         self.feed = Feed(spec, device)
         self.is_built_in = not config.target
-        self.blueprint = Blueprint(config, spec, task_of(spec, loss), seed)
+        self.blueprint = Blueprint(config, spec, task_of(spec, loss), seed, most_bytes)
         self._template = self.blueprint.template
         check_size(sum(tensor.numel() for tensor in tensors_of(self._template).values()))
         self.traits = self.blueprint.traits()

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from itertools import product
 
@@ -14,10 +14,12 @@ from .._data.source_facts import About
 from .._data.spec import CLIP, Spec
 from .._data.spec_from_data import file_axes
 from .._errors import InputError
+from .._settings.fields import MAX_MODEL_BYTES
 from .._settings.learning import ModelConfig
 from .feed import shaped
 from .models import build_model
 from .seeding import seeded
+from .size_guard import guarded
 from .tasks.loss import Task, task_of
 from .tasks.output import main_tensor
 from .weights import as_bytes, assign, tensors_of
@@ -42,12 +44,21 @@ class Blueprint:
     `forward` calling the original.
     """
 
-    def __init__(self, config: ModelConfig, spec: Spec, task: Task, seed: int) -> None:
+    def __init__(
+        self,
+        config: ModelConfig,
+        spec: Spec,
+        task: Task,
+        seed: int,
+        most_bytes: int = MAX_MODEL_BYTES,
+    ) -> None:
         self._config = config
         self._spec = spec
         self._task = task
         self._seed = seed
-        self.template = self._built()
+        with guarded(most_bytes) if config.args else nullcontext() as guard:
+            self.template = self._built()
+        self.built_bytes = guard.bytes if guard else MAX_MODEL_BYTES
         self.is_rebuilt = not config.target or self._can_be_rebuilt()
 
     def copy(self) -> nn.Module:

@@ -2,12 +2,12 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .._settings.fields import LinkBps, PowerW
-from .entry import Catalogue, Entry
+from .._settings.fields import DistanceM, LinkBps, PowerW
+from .entry import ASSUMED, Catalogue, Entry
 
 _MOST_BITS_PER_HZ = 30  # that is a signal 90 dB above the noise
 
@@ -28,10 +28,11 @@ class Link(Entry):
         tail_w: Its draw while it stays awake after a transfer.
         tail_s: How long it stays awake.
         bandwidth_hz: The band.
+        distance_m: How far from the server a device has these rates.
         outage_snr_db: Below this signal-to-noise ratio, a device sits the round out.
     """
 
-    format: Literal[1]
+    format: Literal[2]
     up_bps: LinkBps
     down_bps: LinkBps
     round_trip_s: _Seconds
@@ -42,6 +43,16 @@ class Link(Entry):
     tail_s: _Seconds
     bandwidth_hz: Annotated[float, Field(ge=1000, le=1e12)]
     outage_snr_db: Annotated[float, Field(ge=-60, le=100)]
+    distance_m: DistanceM
+
+    @model_validator(mode="before")
+    @classmethod
+    def _upgraded(cls, stored: Any) -> Any:
+        """Format 1 has no distance."""
+        if stored.get("format") != 1 or not isinstance(stored.get("sources"), dict):
+            return stored
+        sources = {"distance_m": ASSUMED} | stored["sources"]
+        return {"distance_m": 250} | stored | {"format": 2, "sources": sources}
 
     @model_validator(mode="after")
     def _rate_suits_band(self) -> Self:
@@ -74,7 +85,7 @@ class Link(Entry):
 LINKS = Catalogue(
     noun="link file",
     folder=Path(__file__).with_name("links"),
-    formats={1: Link},
+    formats={1: Link, 2: Link},
     how_to_make="docs/machines.md has one to copy",
 )
 

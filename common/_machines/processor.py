@@ -10,16 +10,16 @@ from .._settings.fields import (
     Capacitance,
     CpuHz,
     CyclesPerByte,
+    Exponent,
+    IdleW,
     PowerW,
+    Seconds,
     Section,
     StepWork,
 )
 from .entry import Catalogue, Entry
 
 MeterName = Literal["ina", "pmic", "rapl", "battery"]
-Exponent = Annotated[float, Field(gt=1, le=4)]
-IdleW = Annotated[float, Field(ge=0, le=10_000)]
-Seconds = Annotated[float, Field(ge=0, le=1000)]
 
 _Rate = Annotated[float, Field(ge=1, le=1e18)]
 

@@ -4,7 +4,7 @@ query.describe   Inquiry             ->  Description    first, if the server has
 query            Job, Profile, Past  ->  Profile        once, when a node appears; again with the
                                                         frozen weights, if the device lacks them
 train            Instruction, model  ->  Report, model  in each round
-evaluate         model               ->  Scores         after a round, with evaluate.on=devices
+evaluate         Limits, model       ->  Scores         after a round, with evaluate.on=devices
 query.rested     nothing             ->  Profile        to a device whose battery is on reserve
 query.farewell   Farewell, model     ->  nothing        to devices on a network, when the run ends
 """
@@ -18,11 +18,12 @@ from pydantic import Field, ValidationError, model_validator
 
 from .._array import Array
 from .._cost.cell import Cell
-from .._cost.profile import PROFILE_COLUMNS, Profile
+from .._cost.profile import PROFILE_COLUMNS, Limits, Profile
 from .._cost.terms import DEVICE_TERMS, Terms
 from .._cost.workload import Workload
 from .._data.logs.split import HoldOut
 from .._data.spec import MAX_CLASSES, Spec, Window
+from .._learning.arguments import Arguments
 from .._settings.fields import (
     MAX_DEVICES,
     MAX_MODEL_BYTES,
@@ -107,6 +108,16 @@ class Emulation(Checked):
     host: str
     authority: str | None
     torch_device: str
+    module_folders: list[str]  # which a worker of Flower's simulation may not have on its path
+
+
+class OwnParts(Checked):
+    """What lets a device see that it would build the same model, rule and loss as the server."""
+
+    model: Arguments
+    rule: Arguments
+    built_bytes: ByteCount  # that the server's model took while it was built
+    answers: Annotated[list[Annotated[float, Field(ge=-1e30, le=1e30)]], Field(max_length=100)]
 
 
 class Job(Checked):
@@ -125,6 +136,7 @@ class Job(Checked):
     skips_unknown: bool  # classes and columns, as the spec was made without this device's data
     hold_out: HoldOut | None  # if the devices test
     model: ModelConfig
+    own_parts: OwnParts | None  # for real devices
     layout: str  # a digest of the weights' names and shapes
     weights: Annotated[int, Field(ge=1, le=MAX_MODEL_BYTES // 4)]  # how many travel in a round
     frozen: str = Field(pattern="^[0-9a-f]{64}$")  # the SHA-256 of the others
@@ -156,6 +168,7 @@ class Past(Checked):
     """What the server knows of a device that has been in the run, in case it has restarted."""
 
     profile: Profile
+    missed: Round = 0  # the round whose deadline it has just missed
     # For an emulated device of a resumed run, which sends again what the edge held.
     offloads: list[tuple[Round, SampleCount]] = Field(default_factory=list)  # (round, offloaded)
     held: SampleCount = 0
@@ -179,6 +192,7 @@ class Instruction(Checked):
     slowdown: Annotated[float, Field(ge=1, le=1e6)] = 1.0  # an emulated straggler's
     budget_j: BudgetJ  # less than its own, if a test needs some of that
     standby_j: Amount  # see `Workload.cell`
+    limits: Limits | None = None
     timeout_s: Amount | None = None
     window_s: Amount = 0.0  # when all offloads should have ended, which frees the band
     edge_s_per_sample: Amount
@@ -195,7 +209,7 @@ class Instruction(Checked):
 
     def cell_of(self, me: Profile, workload: Workload) -> Cell:
         """The equations take a cell, so a device makes one with itself alone in it."""
-        known = PROFILE_COLUMNS.table([me])
+        known = PROFILE_COLUMNS.table([me.within(self.limits)])
         rate_bps, held = np.array([self.rate_bps]), np.array([self.held])
         cell = workload.cell(np.array([me.name]), known, rate_bps, held, self.standby_j)
         return replace(

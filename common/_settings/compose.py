@@ -22,12 +22,13 @@ from .._errors import InputError
 from .given import GivenSettings, typed_keys
 from .keys import CONF, GROUPS, unknown_key
 from .presets import drop_unfit
+from .replaced import leave_to_link
 from .stored import outdated, reopen_reuse
 from .user_folder import UserFolder
 
 MAX_SWEEP = 10_000
 _TEXT_KEY = re.compile(
-    r"(.*[._])?(out|resume|path|root|file|label|join|profile|hardware|link|name|host|column|sheet|init_from|dir)"
+    r"(.*[._])?(out|resume|path|root|file|label|join|profile|hardware|link|name|host|column|sheet|init_from|dir|script)"
 )
 _WINDOWS_PATH = re.compile(r"[A-Za-z]:\\|\\\\[^\\]")
 _RELATIVE_PATH = re.compile(
@@ -161,12 +162,16 @@ def _compose(
     )
     given = GivenSettings(typed_keys(lines))
     if folder:
-        given = GivenSettings(given.typed, folder.written, frozenset(folder.stored_keys))
+        given = GivenSettings(
+            given.typed, folder.written, frozenset(folder.stored_keys), bench=folder.bench
+        )
     if folder and (stored := folder.stored_run):
         given = replace(given, outdated=outdated(stored, values, given.typed))
         reopen_reuse(stored, values, given.typed)
     if "cell" in values:  # a device's settings have no presets
         drop_unfit(values, given)
+    if isinstance(cell := values.get("cell"), dict) and "from_link" in cell:
+        leave_to_link(cell, given)
     methods = [line for line in lines if line.startswith(("method=", "+method="))]
     chosen = methods[-1].partition("=")[2] if methods else "null"
     return values | ({} if chosen == "null" else {"preset": chosen}), given

@@ -24,6 +24,7 @@ MAX_SAMPLES = 100_000_000  # on one device
 MAX_SAMPLE_BYTES = 64 * 2**20
 MAX_MODEL_BYTES = 2 * 2**30
 LEAST_HZ = 1e6
+USUAL_TX_POWER_W = 0.2  # at which a link has its rate
 NO_BUDGET_J = 1e9  # the largest, which never binds
 # A real device holds its own estimates to these too.
 TAU_RANGE = (0.001, 1e12)
@@ -133,6 +134,9 @@ BatchSize = Annotated[int, Field(ge=1, le=10**15)]
 Round = Annotated[int, Field(ge=0, le=1_000_000)]  # 0 stands for none
 ByteCount = Annotated[int, Field(ge=0, le=10**15)]
 Amount = Annotated[float, Field(ge=0, le=1e60)]  # of seconds, joules or cycles that are worked out
+Exponent = Annotated[float, Field(gt=1, le=4)]
+IdleW = Annotated[float, Field(ge=0, le=10_000)]
+Seconds = Annotated[float, Field(ge=0, le=1000)]
 DistanceM = Annotated[float, Field(ge=1, le=100_000)]
 Text = Annotated[str, BeforeValidator(_as_text)]
 Name = Annotated[Text, Field(min_length=1, max_length=64), AfterValidator(_printable)]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 
 @dataclass(frozen=True)
@@ -12,6 +13,7 @@ class GivenSettings:
     written: dict[str, str] = field(default_factory=dict)  # in a user's file, with its path
     stored: frozenset[str] = frozenset()  # of those, what a run may have recorded by itself
     outdated: tuple[str, ...] = ()  # sizes that a stored run measured under other settings
+    bench: Path | None = None  # the folder of the stored run, if that was on real devices
 
     def has(self, key: str) -> bool:
         return key in self.typed or key in self.written

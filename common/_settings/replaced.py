@@ -1,23 +1,23 @@
 """Settings that others replace, as a processor does a clock. None may go unused in silence."""
 
 import logging
+from typing import Any, get_args
 
 from .._errors import InputError
 from .given import GivenSettings
 from .keys import built_in
+from .resources import LeftToLink
 from .schema import Config
 
 _REPLACED = {
     "cell.hardware": ("cell.cpu_ghz", "cell.profile", "cost.capacitance"),
     "edge.hardware": ("edge.cpu_hz", "edge.power_w"),
-    "cell.link": (
-        "cell.bandwidth_hz", "cell.distance_m", "cell.shadowing_db", "cell.gain_db",
-        "channel.outage_snr_db", "cost.downlink",
-    ),
+    "cell.link": ("channel.outage_snr_db", "cost.downlink"),  # and those of `cell.from_link`
+    "channel.path": ("cell.distance_m", "cell.shadowing_db", "cell.gain_db"),
     "cell.profile": ("cell.cpu_ghz",),
     "cell.gain_db": ("cell.distance_m", "cell.shadowing_db"),
 }  # fmt: skip
-_NEVER_REFUSED = ("cell.profile", "cell.gain_db")  # what these replace gets a note
+_NEVER_REFUSED = ("cell.profile", "cell.gain_db", "channel.path")  # these lead to a note
 # A run fills these in with what it used: see `Machines.resolved` and `Setup.with_sizes`.
 FILLED_IN = (
     "edge.cpu_hz", "edge.power_w", "cell.bandwidth_hz", "channel.outage_snr_db", "cost.downlink",
@@ -27,9 +27,28 @@ FILLED_IN = (
 _log = logging.getLogger(__name__)
 
 
+def leave_to_link(cell: dict[str, Any], given: GivenSettings) -> None:
+    """Fill in `cell.from_link`. Of a stored run's, take out what the user has typed since."""
+    stored = cell.get("from_link")
+    if "cell.from_link" in given.typed:
+        return
+
+    def is_given(name: str) -> bool:
+        if name == "gain_db":
+            keys = [f"cell.{key}" for key in ("gain_db", "rows", "file") if cell.get(key)]
+            return bool(keys) and (stored is None or bool(given.typed & {"cell", *keys}))
+        key = f"channel.{name}" if name == "tx_power_w" else f"cell.{name}"
+        return given.has(key) if stored is None else key in given.typed
+
+    if isinstance(stored, list | None):
+        names = get_args(LeftToLink) if stored is None else stored
+        cell["from_link"] = [name for name in names if not is_given(name)]
+
+
 def replaced_settings(config: Config) -> dict[str, str]:
     """Each setting that is replaced in this run, with the one that replaces it."""
-    replaced: dict[str, str] = {}
+    left = config.cell.from_link if config.cell.link else ()
+    replaced = {f"cell.{name}": "cell.link" for name in left if name != "tx_power_w"}
     for name, keys in _REPLACED.items():
         if _value(config, name):
             replaced = dict.fromkeys(keys, name) | replaced

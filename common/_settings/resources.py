@@ -1,10 +1,12 @@
 """The settings of the cell, the channel, the edge, their costs and their faults."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import (
     BeforeValidator,
     Field,
+    TypeAdapter,
+    field_validator,
     model_validator,
 )
 
@@ -21,10 +23,13 @@ from .fields import (
     CpuHz,
     CyclesPerByte,
     DistanceM,
+    Exponent,
     GainDb,
+    IdleW,
     Name,
     PowerW,
     SampleCount,
+    Seconds,
     Section,
     Share,
     StepWork,
@@ -54,6 +59,25 @@ class DeviceRow(Section):
     tx_power_w: PowerW | None = Field(None, repr=False)
     profile: UserPath | None = Field(None, repr=False)  # it gives the constants that are None
     hardware: Choice | None = Field(None, repr=False)  # it replaces the clock, tau and psi
+    # A row with an exponent gives its whole processor, as those of a real run's cell.csv do.
+    exponent: Exponent | None = Field(None, repr=False)
+    min_ghz: Annotated[float, Field(ge=0, le=1000)] | None = Field(None, repr=False)
+    idle_w: IdleW | None = Field(None, repr=False)
+    round_s: Seconds | None = Field(None, repr=False)
+
+
+class ScriptRow(Section):
+    """What changes from a round on. None changes nothing, and no name means everybody."""
+
+    round: Annotated[int, Field(ge=1, le=1_000_000)]
+    name: Name | None = None
+    gain_db: GainDb | None = None
+    cpu_ghz: CpuGhz | None = None
+    budget_j: BudgetJ | None = None
+    online: bool | None = None
+
+
+LeftToLink = Literal["bandwidth_hz", "distance_m", "shadowing_db", "gain_db", "tx_power_w"]
 
 
 class CellConfig(Section):
@@ -73,6 +97,31 @@ class CellConfig(Section):
     hardware: Annotated[list[Choice], Field(min_length=1), BeforeValidator(_as_list)] | None = None
     link: Choice | None = None
     clock_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    script: list[ScriptRow] | UserPath | None = None
+    # Settings that are stored without it left everything to the link.
+    from_link: tuple[LeftToLink, ...] = get_args(LeftToLink)
+
+    @field_validator("script", mode="before")
+    @classmethod
+    def _rows_or_path(cls, value: Any) -> Any:
+        """A union would report a wrong row as a wrong path."""
+        kind: Any = list[ScriptRow] if isinstance(value, list | tuple) else UserPath | None
+        return TypeAdapter(kind).validate_python(value)
+
+    @property
+    def is_listed(self) -> bool:
+        return bool(self.rows or self.file)
+
+    @property
+    def gains(self) -> "Gains":
+        if not self.link or "gain_db" not in self.from_link:
+            return "as_given"
+        is_placed = not {"distance_m", "shadowing_db"} <= set(self.from_link)
+        return "from_path_loss" if is_placed and not self.is_listed else "of_the_link"
+
+
+# What the rows' gains mean. With a link, path loss moves the link's own gain.
+Gains = Literal["as_given", "from_path_loss", "of_the_link"]
 
 
 class ChannelConfig(Section):

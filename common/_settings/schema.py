@@ -68,6 +68,13 @@ class ServerConfig(Section):
     page_port: Port | None
     min_devices: Annotated[int, Field(ge=1)]
     wait_s: Annotated[float, Field(gt=0)]
+    start_with: Annotated[int, Field(ge=1)] | None = None
+
+    @model_validator(mode="after")
+    def _can_go_on(self) -> Self:
+        if self.start_with and self.start_with < self.min_devices:
+            raise ValueError("server.start_with must be at least server.min_devices")
+        return self
 
 
 class CompareConfig(Section):

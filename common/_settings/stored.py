@@ -1,21 +1,24 @@
 """A run's config.yaml: its format, and how a new run starts from it.
 
 Format 1 has no `format`, and does not tell a replaced value from one that was used.
-Format 2 keeps the replaced values apart, under `unused`.
+Format 2 keeps the replaced values apart, under `unused`. It names the `command`, and its script
+is the folder's own copy, with the user's file as `script_from`.
 """
 
 from collections.abc import Collection
 from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from .._errors import InputError
 from .fields import flat
 from .keys import CONF, GROUPS, built_in
 from .replaced import FILLED_IN, replaced_settings
+from .resources import LeftToLink
 from .schema import Config
 
 FORMAT = 2
+SCRIPT = "script.csv"
 STORED_CHOICE = "_stored"  # in each group, the name of what the stored run had
 Settings = dict[str, Any]
 
@@ -38,17 +41,22 @@ def applies_to_apps(key: str) -> bool:
     return f"{key}.".startswith(tuple(f"{one}." for one in _OF_APPS)) and key not in _NOT_OF_APPS
 
 
-def to_stored(config: Config, *, is_app: bool = False) -> Settings:
+def to_stored(config: Config, command: str | None, overruled: Collection[str] = ()) -> Settings:
+    """With no `command`, the run has not begun. Real devices may have `overruled` some keys."""
     settings = config.model_dump(mode="json")
     settings.update(out=None, resume=None)  # as for a rerun
     unused = {}
-    for key in replaced_settings(config):
+    for key in dict.fromkeys([*replaced_settings(config), *overruled]):
         section, _, name = key.partition(".")
         if key not in FILLED_IN and settings[section][name] is not None:
             unused[key] = settings[section].pop(name)
-    if is_app:
+    if command == "app":
         unused |= _without_learning(settings)
-    return {"format": FORMAT} | settings | ({"unused": unused} if unused else {})
+    about: Settings = {"format": FORMAT} | ({"command": command} if command else {})
+    if command and config.cell.script:
+        about |= {"script_from": settings["cell"]["script"]}
+        settings["cell"]["script"] = SCRIPT
+    return about | settings | ({"unused": unused} if unused else {})
 
 
 def _without_learning(settings: Settings) -> Settings:
@@ -63,7 +71,7 @@ def _without_learning(settings: Settings) -> Settings:
     return unused
 
 
-def from_stored(saved: Settings, path: Path) -> Settings:
+def from_stored(saved: Settings, path: Path, *, is_resumed: bool = False) -> Settings:
     """The settings in a file of any format. An unused value holds once nothing replaces it."""
     settings = deepcopy(saved)
     version, unused = settings.pop("format", 1), settings.pop("unused", None) or {}
@@ -75,6 +83,14 @@ def from_stored(saved: Settings, path: Path) -> Settings:
         section, _, name = str(key).partition(".")
         if isinstance(settings.get(section), dict):
             settings[section].setdefault(name, value)
+    settings.pop("command", None)
+    source = settings.pop("script_from", None)
+    if isinstance(cell := settings.get("cell"), dict):
+        cell.setdefault("from_link", list(get_args(LeftToLink)))
+        if cell.setdefault("script", None) == SCRIPT and source:
+            cell["script"] = source if is_resumed else str(path.with_name(SCRIPT).absolute())
+    if isinstance(settings.get("server"), dict):
+        settings["server"].setdefault("start_with", None)
     return settings
 
 

@@ -1,8 +1,10 @@
 """The folder of --config-dir, as a source of configs for Hydra."""
 
+import json
 import logging
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Self, cast
 
@@ -39,9 +41,10 @@ class UserFolder(FileConfigSource):
 
     def __init__(self, folder: Path, primary: str, overrides: Sequence[str]) -> None:
         super().__init__("user", f"file://{folder.absolute()}")
-        self.written: dict[str, str] = {}  # as in `Given`
+        self.written: dict[str, str] = {}  # as in `GivenSettings`
         self.stored_keys: set[str] = set()
         self.stored_run: Settings | None = None  # if the primary config is a run's
+        self.bench: Path | None = None  # as in `GivenSettings`
         self._primary = self._normalize_file_name(primary)
         self._groups = [line for line in overrides if line.partition("=")[0].lstrip("+") in GROUPS]
         self._stored_choices: dict[str, Settings] = {}
@@ -94,12 +97,23 @@ class UserFolder(FileConfigSource):
         if not self._is_stored_run(values, name):
             return settings
         self.stored_run = settings
+        if _command(values, Path(self.path)) == "server":
+            self.bench = Path(self.path)
         if self._groups:
             settings, self._stored_choices = as_choices(settings, self._groups)
             # A replaced section is no longer the user's, even if a preset repeats its keys.
             replaced = tuple(f"{line.partition('=')[0]}." for line in self._groups)
             self.written = {k: v for k, v in self.written.items() if not k.startswith(replaced)}
         return settings
+
+
+def _command(stored: Settings, folder: Path) -> object:
+    """That made the run. Before format 2, only its summary tells."""
+    with suppress(OSError, ValueError, TypeError, KeyError):
+        return (
+            stored.get("command") or json.loads((folder / "summary.json").read_bytes())["command"]
+        )
+    return None
 
 
 def _is_built_in_copy(own: Path, name: str) -> bool:

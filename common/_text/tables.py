@@ -1,4 +1,4 @@
-"""The reader for small tables whose columns mecfl knows: cell files and signal logs.
+"""The reader for small tables whose columns mecfl knows: cell files, scripts and signal logs.
 
 It uses the standard library alone, so that `mecfl plan` starts fast.
 """
@@ -42,6 +42,10 @@ def search_header(file: Delimited, lacking: Callable[[list[str]], list[str]]) ->
     raise MissingColumnError(f"{file.path} has no column {', '.join(missing)}{has}")
 
 
+def refuse(error: InputError) -> None:
+    raise error
+
+
 class Table:
     """Rows are read lazily. `is_numeric` picks, by key, the columns that show the decimal mark."""
 
@@ -50,7 +54,9 @@ class Table:
         path: Path,
         lacking: Callable[[list[str]], list[str]],
         is_numeric: Callable[[str], bool],
+        on_bad_row: Callable[[InputError], None] = refuse,
     ) -> None:
+        self._on_bad_row = on_bad_row
         self.path = path
         self._file = Delimited(path)
         self._delimiter, (self._header_line, titles) = search_header(self._file, lacking)
@@ -69,10 +75,13 @@ class Table:
             if line <= self._header_line or not any(cells):
                 continue
             if any(swallows_rows(cell, self._delimiter, len(self.columns)) for cell in cells):
-                raise unclosed_quote(self.path, first)
-            if any(cells[width:]):
-                raise too_many_values(self.path, line, len(cells), width, self._delimiter)
-            yield line, dict(itertools.zip_longest(self._header, cells[:width], fillvalue=""))
+                self._on_bad_row(unclosed_quote(self.path, first))
+            elif any(cells[width:]):
+                self._on_bad_row(
+                    too_many_values(self.path, line, len(cells), width, self._delimiter)
+                )
+            else:
+                yield line, dict(itertools.zip_longest(self._header, cells[:width], fillvalue=""))
 
     def number(self, line: int, column: str, text: str, *, whole: bool = False) -> float:
         """A cell as a finite number, with the decimal mark that the rest of the file shows."""

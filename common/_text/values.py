@@ -55,6 +55,11 @@ def as_text(value: Any) -> Any:
     return f"'{value}" if is_formula else value
 
 
+def from_text(text: str) -> str:
+    """The name that `as_text` was given."""
+    return text[1:] if text[:1] == "'" and as_text(text[1:]) == text != "'" else text
+
+
 def is_missing(text: str) -> bool:
     return text.casefold() in MISSING
 

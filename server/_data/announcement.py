@@ -12,10 +12,10 @@ from ...common._data.dataset import Dataset, blocks
 from ...common._data.source_facts import About
 from ...common._data.spec import Spec, Window
 from ...common._data.spec_from_data import file_axes
+from ...common._lines import say
 from ...common._settings.learning import DataConfig
 from ...common._settings.schema import Config
 from ...common._text.names import column_key, some
-from .._records.console import say
 from .server_data import ServerData
 
 _log = logging.getLogger(__name__)

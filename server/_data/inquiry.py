@@ -13,11 +13,11 @@ from ...common._data.logs.split import HoldOut
 from ...common._data.spec import Window
 from ...common._errors import InputError, RunError
 from ...common._flower.messages import NODE_UNAVAILABLE
+from ...common._lines import say
 from ...common._protocol import messages
 from ...common._protocol.messages import BadMessageError, Inquiry
 from ...common._settings.schema import Config
 from ...common._text.names import column_key, printable
-from .._records.console import say
 
 _POLL_S = 0.05
 
@@ -33,16 +33,17 @@ def outline_from_devices(grid: Grid, config: Config) -> Outline:
     )
     wait_s, devices = config.server.wait_s, config.cell.devices
     say(f"Waiting up to {wait_s:g} s for {devices} device(s) to describe their data")
-    descriptions = _ask(grid, inquiry, config)
+    descriptions, devices = _ask(grid, inquiry, config, devices)
     # Devices that take another column for the label, or judge it otherwise, are asked again.
     if len({column_key(one.label or "") for one in descriptions.values()}) > 1 and not source.label:
         inquiry = inquiry.model_copy(
             update={"label": commonest(one.label for one in descriptions.values())}
         )
-        descriptions = _ask(grid, inquiry, config)
+        descriptions, devices = _ask(grid, inquiry, config, devices)
     if len({one.task for one in descriptions.values()}) > 1 and not source.task:
         tasks = sorted((one.task for one in descriptions.values()), reverse=True)
-        descriptions = _ask(grid, inquiry.model_copy(update={"task": commonest(tasks)}), config)
+        inquiry = inquiry.model_copy(update={"task": commonest(tasks)})
+        descriptions, _ = _ask(grid, inquiry, config, devices)
     outline = pooled(descriptions, source)
     if source.label and column_key(source.label) != column_key(outline.label or ""):
         raise InputError(
@@ -53,18 +54,23 @@ def outline_from_devices(grid: Grid, config: Config) -> Outline:
     return outline
 
 
-def _ask(grid: Grid, inquiry: Inquiry, config: Config) -> dict[str, Description]:
-    """The descriptions, once all of the cell's devices have given one or withheld it."""
+def _ask(
+    grid: Grid, inquiry: Inquiry, config: Config, wanted: int
+) -> tuple[dict[str, Description], int]:
+    """The descriptions, and how many devices have given one or withheld it."""
     until = time.perf_counter() + config.server.wait_s
     asked: dict[str, object] = {}  # when each came online, which a restart changes
     waiting: dict[str, str] = {}
     answers: dict[str, Description | None] = {}
-    while len(answers) < config.cell.devices:
+    while len(answers) < wanted:
         if time.perf_counter() > until:
+            if len(answers) >= (config.server.start_with or wanted):
+                break
             raise RunError(
                 f"waited {config.server.wait_s:g} s (server.wait_s) for {config.cell.devices} "
                 f"device(s), and has: {', '.join(sorted(answers)) or 'none'}. Start the others and "
-                "continue with resume=, or start anew with fewer cell.devices"
+                "continue with resume=, or start anew with fewer cell.devices "
+                "or with server.start_with"
             )
         for node in grid.get_nodes():
             if asked.get(node.name) != node.last_activated_at:
@@ -86,7 +92,7 @@ def _ask(grid: Grid, inquiry: Inquiry, config: Config) -> dict[str, Description]
             "the server has no data, and no device describes its own. Give a device disclose=true, "
             "or give the server data.schema=FILE, train.init_from=RUN or data.path=FILE"
         )
-    return descriptions
+    return descriptions, len(answers)
 
 
 def _description_in(reply: Message) -> Description | None:

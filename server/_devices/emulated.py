@@ -12,7 +12,7 @@ from ...common._parts import PartError
 from ...common._protocol.messages import Job, Past
 from .._edge.intake import Intake
 from .._scheduling.members import Members
-from .._scheduling.round import Plan
+from .._scheduling.round import Absent, Plan
 from .._setup import Setup
 from .._state import as_array
 from .._traffic import LocalModel
@@ -37,7 +37,7 @@ class EmulatedRoster(Roster):
         self._quiet = True
         self._forgotten = {name: one.last_change for name, one in members.items()}
 
-    def gather(self, grid: Grid) -> None:
+    def gather(self, grid: Grid, waited_s: float) -> None:
         wanted, started = len(self._rows), time.perf_counter()
         while not self._wait(grid, self._present, wanted, 1):  # loading data may take long
             if len(self._nodes) < wanted and time.perf_counter() - started > _REGISTER_S:
@@ -46,8 +46,8 @@ class EmulatedRoster(Roster):
                     f'add --federation-config "num-supernodes={wanted}"'
                 )
 
-    def begin_round(self, grid: Grid) -> set[str]:
-        return set()
+    def begin_round(self, grid: Grid) -> Absent:
+        return {}
 
     def timeouts_s(self, plan: Plan) -> tuple[None, None]:
         """Only modelled time is held to the deadline, so that a seed gives one result."""

@@ -129,6 +129,7 @@ class Exchange:
             slowdown=self._slowdown.item(position),
             budget_j=cell.budget_j.item(position),
             standby_j=0 if member.profile.battery_j is None else member.spent.standby_j,
+            limits=plan.roll.limits.get(name),
             timeout_s=timeout_s,
             window_s=plan.expected.window_s,
             edge_s_per_sample=cell.edge_s_per_sample,

@@ -12,7 +12,7 @@ from ...common._cost.profile import Profile
 from ...common._errors import DivergedError, InputError, RunError
 from ...common._protocol import messages
 from ...common._text.names import printable
-from .._scheduling.round import Plan
+from .._scheduling.round import Absent, Plan
 from .._traffic import LocalModel
 from .roster import Presence, Roster
 
@@ -26,20 +26,26 @@ _log = logging.getLogger(__name__)
 class NetworkRoster(Roster):
     _diverged: frozenset[str] = frozenset()  # the devices that have, since an update last counted
 
-    def gather(self, grid: Grid) -> None:
+    def gather(self, grid: Grid, waited_s: float) -> None:
         """A device on its battery's reserve counts here, but cannot keep a run going later."""
         if self.members:  # the run is resumed
             most_s = min(_RETURN_S, self._config.server.wait_s)
             self._wait(grid, self._present, len(self.members), most_s)
             return
-        self._require(grid, self._present, len(self._rows))
+        server, wanted = self._config.server, len(self._rows)
+        if server.start_with:
+            most_s = max(server.wait_s - waited_s, min(_RETURN_S, server.wait_s))
+            if not self._wait(grid, self._present, wanted, most_s):
+                self._require(grid, self._present, min(server.start_with, wanted), has_waited=True)
+                wanted = len(self._present())
+        self._require(grid, self._present, wanted)
         if any(node.row.name != name for name, node in self._nodes.items()):
             # Free rows were assigned in order of arrival. Assign them again in order of name, so
             # that a seed gives one result.
             self.members.clear()
             self._nodes.clear()
             self._quiet = True
-            self._require(grid, self._present, len(self._rows))
+            self._require(grid, self._present, wanted)
             self._quiet = False
         source = self._config.data
         is_unused = all(self._nodes[name].is_ungrouped for name in self._present())
@@ -49,7 +55,7 @@ class NetworkRoster(Roster):
                 "spelling, or leave it out"
             )
 
-    def begin_round(self, grid: Grid) -> set[str]:
+    def begin_round(self, grid: Grid) -> Absent:
         self._require(grid, self._ready, min(self._config.server.min_devices, len(self._rows)))
         for name, member in self.members.items():  # a device pays again for what the edge has lost
             if member.held != self._intake.stored(name):
@@ -107,13 +113,16 @@ class NetworkRoster(Roster):
     def _settled(self) -> list[str]:
         return [name for name, node in self._nodes.items() if not node.question]
 
-    def _require(self, grid: Grid, count: Callable[[], list[str]], wanted: int) -> None:
+    def _require(
+        self, grid: Grid, count: Callable[[], list[str]], wanted: int, *, has_waited: bool = False
+    ) -> None:
         wait_s = self._config.server.wait_s
-        if not self._wait(grid, count, wanted, wait_s):
+        if not self._wait(grid, count, wanted, 0 if has_waited else wait_s):
             here = ", ".join(sorted(self._ready())) or "none"
             raise RunError(
                 f"waited {wait_s:g} s (server.wait_s) for {wanted} device(s), and has: {here}. "
-                "Start the others and continue with resume=, or start anew with fewer cell.devices"
+                "Start the others and continue with resume=, or start anew with fewer "
+                "cell.devices or with server.start_with"
             )
 
     def _online(self, grid: Grid) -> dict[str, Presence]:
@@ -129,7 +138,7 @@ class NetworkRoster(Roster):
         """It keeps its own record on disk, and may have restarted with other data."""
         self._intake.forget(name)
         self.members.change(name, last_change=0)
-        return messages.Past(profile=self.members[name].profile)
+        return messages.Past(profile=self.members[name].profile, missed=self._missed.get(name, 0))
 
     def _on_refusal(self, name: str, reason: str) -> None:
         _log.warning("%s cannot join: %s", name, printable(reason))

@@ -15,16 +15,16 @@ from ...common._cost.devices import draw_row
 from ...common._cost.profile import Profile
 from ...common._cost.work import SILENT
 from ...common._flower.messages import NODE_UNAVAILABLE
+from ...common._lines import say
 from ...common._protocol import messages
 from ...common._protocol.join import SIDE_CHANNEL_ADVICE
 from ...common._protocol.messages import NEEDS_FROZEN, BadMessageError, Job, Past, Report
 from ...common._settings.resources import DeviceRow
 from ...common._text.names import printable
 from .._edge.intake import Intake
-from .._records.console import say
 from .._scheduling.faults import Faults
 from .._scheduling.members import Members
-from .._scheduling.round import Plan
+from .._scheduling.round import Absent, Plan
 from .._setup import Setup
 from .._traffic import LocalModel
 
@@ -46,6 +46,7 @@ class _Node:
     welcomed: bool = False
     is_ungrouped: bool = False  # its table lacks the run's data.group
     heard: float = 0.0
+    has_declined: bool = False
 
 
 class Roster(ABC):
@@ -75,13 +76,14 @@ class Roster(ABC):
         self._frozen = cache(frozen)
         self._nodes: dict[str, _Node] = {}
         self._quiet = False
+        self._missed: dict[str, int] = {}  # the round, until a late device has answered again
 
     @abstractmethod
-    def gather(self, grid: Grid) -> None:
-        """Wait for the devices before the first round."""
+    def gather(self, grid: Grid, waited_s: float) -> None:
+        """Wait for the devices before the first round. The server has been up for `waited_s`."""
 
     @abstractmethod
-    def begin_round(self, grid: Grid) -> set[str]:
+    def begin_round(self, grid: Grid) -> Absent:
         """Wait until enough devices are ready, and name the members that are not."""
 
     @abstractmethod
@@ -130,9 +132,9 @@ class Roster(ABC):
         """Of the model, that the device has. With None it is sent the whole model."""
         return self.members[name].last_change
 
-    def absent(self) -> set[str]:
+    def absent(self) -> Absent:
         """The members that cannot be asked for anything just now."""
-        return set(self.members) - set(self._ready())
+        return {name: self._why_absent(name) for name in self.members.keys() - self._ready()}
 
     def on_failed_test(self, name: str, round_: int, note: str) -> None:
         self._note_fault(name, round_, "failed", f"it gave no scores: {note}")
@@ -141,6 +143,8 @@ class Roster(ABC):
         self._note_fault(name, round_, status, note)
         if status in SILENT:  # it gets no round until it answers a new greeting
             self._nodes.pop(name, None)
+        if status == "late":
+            self._missed[name] = round_
 
     def heard_from(self, name: str, report: Report, model: LocalModel | None) -> None:
         """It may have spent joules in rounds whose replies were not accepted."""
@@ -163,6 +167,15 @@ class Roster(ABC):
 
     def _keep(self, name: str, model: LocalModel, kind: str) -> None:  # noqa: B027
         """A real device keeps everything itself."""
+
+    def _why_absent(self, name: str) -> str:
+        if (node := self._nodes.get(name)) is None:
+            return "it is not connected"
+        if node.has_declined:
+            return "it has declined the run"
+        if name in self._missed:
+            return f"it is connected, but still busy with round {self._missed[name]}"
+        return "it is connected, but has not answered the server's greeting yet"
 
     def _present(self) -> list[str]:
         return [name for name, node in self._nodes.items() if node.welcomed]
@@ -268,7 +281,9 @@ class Roster(ABC):
         try:
             profile = _profile_in(reply).model_copy(update={"name": name, "index": node.index})
         except BadMessageError as error:
+            node.has_declined = True
             return self._on_refusal(name, str(error))
+        self._missed.pop(name, None)
         returns = name in self.members
         if returns:
             had = self.members[name].profile.samples

@@ -8,10 +8,11 @@ from flwr.app import Message
 from flwr.serverapp import Grid
 
 from ...common._array import Array
+from ...common._cost.profile import Limits
 from ...common._protocol import messages
 from ...common._protocol.messages import WEIGHTS, BadMessageError, Scores
 from ...common._text.names import printable
-from .._scheduling.round import DeviceTest
+from .._scheduling.round import DeviceTest, Roll
 from .roster import Roster
 
 MOST_LOSS = 1e4  # is a thousand times more than that of an untrained model
@@ -19,14 +20,15 @@ _BASELINES = ("", "mean_", "last_value_")
 
 
 def ask_for_scores(
-    grid: Grid, roster: Roster, round_: int, test: DeviceTest, weights: Array
+    grid: Grid, roster: Roster, roll: Roll, test: DeviceTest, weights: Array
 ) -> dict[str, Any]:
     """Those of all testers, with each one's own under `devices`. It is empty if none came."""
     names = {roster.node_id(name): name for name in test.cell.names}
     model = {WEIGHTS: messages.as_record(messages.as_bytes(weights))}
-    questions = [
-        Message(messages.pack(**model), node, "evaluate", group_id=str(round_)) for node in names
-    ]
+    round_, questions = roll.round, []
+    for node, name in names.items():
+        content = messages.pack(roll.limits.get(name, Limits()), **model)
+        questions.append(Message(content, node, "evaluate", group_id=str(round_)))
     told = {}
     for reply in grid.send_and_receive(questions, timeout=roster.test_timeout_s(test.cost.time_s)):
         name = names[reply.metadata.src_node_id]

@@ -21,7 +21,7 @@ def assumptions(
             ("energy", _joules(members, workload, sums), sums["total_j"]),
         )
         for constant, amount in amounts.items()
-        if amount > 0
+        if amount > 0 and total > 0
     ]
     found.sort(key=lambda one: -one["share"])
     return found[:1] + [one for one in found[1:] if one["share"] >= _LEAST_SHARE]

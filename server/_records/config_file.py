@@ -1,5 +1,6 @@
 """Writes and reads a run's config.yaml."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import yaml
@@ -11,8 +12,11 @@ from ...common._settings.schema import Config
 from ...common._settings.stored import from_stored, to_stored
 
 
-def write_config(path: Path, config: Config, *, is_app: bool = False) -> None:
-    text = yaml.safe_dump(to_stored(config, is_app=is_app), sort_keys=False, allow_unicode=True)
+def write_config(
+    path: Path, config: Config, command: str | None = None, overruled: Collection[str] = ()
+) -> None:
+    stored = to_stored(config, command, overruled)
+    text = yaml.safe_dump(stored, sort_keys=False, allow_unicode=True)
     write_atomically(path / "config.yaml", text.replace("${", "\\${").encode())
 
 
@@ -25,4 +29,5 @@ def read_config(path: Path) -> Config:
         raise InputError(
             f"{path} is not a run folder: its config.yaml is missing or damaged"
         ) from None
-    return validate(Config, from_stored(saved, path / "config.yaml"), f"{path / 'config.yaml'}: ")
+    settings = from_stored(saved, path / "config.yaml", is_resumed=True)
+    return validate(Config, settings, f"{path / 'config.yaml'}: ")

@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
+from ...common._lines import log_line, say
 from ...common._settings.fields import NO_BUDGET_J
 from ...common._text.names import printable
 from .assumptions import assumptions_line
@@ -41,10 +42,6 @@ def listening(listener: Callable[[RoundRecord], None] | None) -> Iterator[None]:
         yield
     finally:
         _LISTENER.reset(token)
-
-
-def say(line: str) -> None:
-    print(line, flush=True)
 
 
 def _amount(value: float, decimals: int) -> str:
@@ -91,15 +88,16 @@ def progress(rounds: int) -> Iterator[Callable[[RoundRecord], None]]:
         if listener := _LISTENER.get():
             listener(record)
         is_round_number = len(str(record.round).rstrip("0")) == 1
-        unshown = record
+        unshown = line = round_line(record, rounds)
+        log_line(line if record.loss is None else f"{line}  loss {record.loss:.4g}")
         if rounds <= _ALL_SHOWN or is_round_number or time.perf_counter() - shown_at > _QUIET_S:
-            say(round_line(record, rounds))
+            print(line, flush=True)
             unshown, shown_at = None, time.perf_counter()
 
     with progress_bar("rounds", rounds) as advance:
         yield show
     if unshown:
-        say(round_line(unshown, rounds))
+        print(unshown, flush=True)
 
 
 @contextmanager

@@ -8,9 +8,10 @@ import numpy as np
 
 from ...common._array import Array
 from ...common._cost import equations
+from ...common._cost.terms import unaffordable
 from ...common._cost.work import COUNTED, NOT_SELECTED, UNHEARD
-from .._scheduling.round import DeviceTest, Round
-from .rows import RoundRecord, Row
+from .._scheduling.round import DeviceTest, Roll, Round
+from .rows import SHORT_OF_ENERGY, RoundRecord, Row
 
 _CONSTANTS = ("cpu_hz", "cycles_per_byte", "capacitance", "tx_power_w", "min_hz", "exponent")
 _WITHOUT_WORK = {
@@ -54,7 +55,8 @@ def _members_rows(settled: Round, positions: Array) -> dict[int, Row]:
     columns = {
         "device": roll.cell.names[positions],
         "status": roll.status[positions],
-        "gain_db": np.where(np.isnan(known["link_bps"]), roll.gain_db[positions], np.nan),
+        "note": _why_offline(roll, positions),
+        "gain_db": roll.gain_db[positions],
         "rate_bps": roll.cell.rate_bps[positions],
         "budget_j": roll.cell.budget_j[positions],
         "samples": roll.cell.samples[positions],
@@ -83,7 +85,7 @@ def _work_rows(settled: Round) -> list[Row]:
     }
     columns = {
         "status": work.status,
-        "note": np.broadcast_to(np.array(work.note), len(cell)),
+        "note": _notes(settled),
         "offload_share": plan.terms.offload_share,
         "upload_share": plan.terms.upload_share,
         "delta": work.offloaded / cell.samples,
@@ -102,6 +104,25 @@ def _work_rows(settled: Round) -> list[Row]:
         "measured_time_s": np.broadcast_to(work.measured_s, len(cell)),
     }
     return _as_rows(columns)
+
+
+def _why_offline(roll: Roll, positions: Array) -> Array:
+    notes = np.full(len(positions), None)
+    for i in np.flatnonzero(roll.status[positions] == "offline").tolist():
+        notes[i] = roll.absent.get(roll.cell.names[positions[i]])
+    return notes
+
+
+def _notes(settled: Round) -> Array:
+    cell, terms, work = settled.plan.cell, settled.plan.terms, settled.work
+    notes = np.array(np.broadcast_to(np.array(work.note), len(cell)))
+    if work.skipped.any():
+        beyond = unaffordable(cell, work.offloaded, terms.offload_share, terms.upload_share)
+        trained = work.trained(cell)
+        for i in np.flatnonzero(np.minimum(beyond, work.skipped) > 0).tolist():
+            counts = f"{trained[i]:,} of {trained[i] + work.skipped[i]:,} samples"
+            notes[i] = notes[i] or f"{SHORT_OF_ENERGY} {counts}; a higher budget_j trains on more"
+    return notes
 
 
 def _as_rows(columns: dict[str, Array]) -> list[Row]:

@@ -19,9 +19,9 @@ One that is not selected has a row only for a test or late joules.
 Attributes:
     round, device: Rounds count from 1. A name that starts with `=`, `+`, `-`, `@` or `'` gets
         a `'` in front, so that spreadsheets keep it as text.
-    status, note: `ok`, or why not.
-    gain_db, rate_bps: The channel, and the rate with the whole band. A measured link has no
-        gain.
+    status, note: `ok`, or why not. The note also says if it could not afford all its samples.
+    gain_db, rate_bps: The channel, and the rate with the whole band. A measured rate has no
+        gain, unless a trace, fading, a script or a place on a link sets one.
     cpu_hz, min_hz, budget_j, cycles_per_byte, capacitance, exponent, tx_power_w: The device
         as the round was planned. With a link, `tx_power_w` is the radio's draw.
     samples, trained, delta: All that it has, those that it trained on, and the share that it
@@ -54,6 +54,7 @@ DEVICE_COLUMNS = (
     "exponent", "train_j", "send_j", "listen_j", "idle_j", "test_s", "test_j", "epsilon",
     "private_steps", "noise_multiplier", "sampling_rate",
 )  # fmt: skip
+SHORT_OF_ENERGY = "its energy paid for only"
 _TEXT = ("device", "status", "note", "left_out")
 _WHOLE = (
     "round", "samples", "sent_bytes", "trained", "processed", "upload_bytes", "download_bytes",
@@ -171,6 +172,10 @@ class RoundRecord:
 
 
 ROUND_COLUMNS = tuple(field.name for field in fields(RoundRecord))
+
+
+def is_short(row: Row) -> bool:
+    return (row.get("note") or "").startswith(SHORT_OF_ENERGY)
 
 
 def csv_text(rows: Iterable[Row], columns: Sequence[str]) -> str:

@@ -10,7 +10,7 @@ import os
 import platform
 import time
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from importlib import metadata
@@ -27,7 +27,8 @@ from ...common._files import remove_drafts, write_atomically
 from ...common._flower import version as flower
 from ...common._learning import model_card
 from ...common._settings.schema import Config
-from . import checkpoint, member_table, score_table
+from ...common._settings.stored import SCRIPT
+from . import cell_file, checkpoint, member_table, score_table
 from .assumptions import assumptions
 from .checkpoint import Extent
 from .config_file import write_config
@@ -38,6 +39,7 @@ from .rows import (
     RoundRecord,
     Row,
     csv_text,
+    is_short,
     read_devices,
     read_rounds,
 )
@@ -47,7 +49,16 @@ from .summary import Totals, read_summary, write_summary
 LOG = "run.log"
 _TABLES = {"rounds.csv": ROUND_COLUMNS, "devices.csv": DEVICE_COLUMNS}
 _DESCRIPTIONS = ("config.yaml", "summary.json", model_card.NAME, checkpoint.FROZEN)
-BEFORE_ROUND_1 = (LOG, *_DESCRIPTIONS, *_TABLES, score_table.NAME, ".writer")
+BEFORE_ROUND_1 = (
+    LOG,
+    *_DESCRIPTIONS,
+    *_TABLES,
+    score_table.NAME,
+    SCRIPT,
+    cell_file.NAME,
+    ".writer",
+)
+_MOST_NOTES = 20  # that summary.json keeps
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
 # Of a run's time, about this much goes into checkpoints, and into keeping model.pt up to date.
 _SAVING_SHARE, _EXPORTING_SHARE = 0.03, 0.002
@@ -81,6 +92,8 @@ class RunFolder:
         # An emulation can repeat its last rounds exactly. A round on real devices is saved at once.
         self._saving = _Rationed(math.inf if command == "server" else _SAVING_SHARE)
         self._exporting = _Rationed(_EXPORTING_SHARE)
+        self._has_noted_short = False
+        self._noted: set[str] = set()
         self._unsaved = _Unsaved({})
         self._extents = dict.fromkeys(_TABLES, Extent())
         self._columns = {name: list(columns) for name, columns in _TABLES.items()}
@@ -132,7 +145,16 @@ class RunFolder:
 
     def warn(self, warning: str) -> None:
         """For summary.json, and so for the last lines and the report."""
-        self._about["warnings"] = [*self._about.get("warnings", ()), warning]
+        if warning not in (earlier := self._about.get("warnings", [])):
+            self._about["warnings"] = [*earlier, warning]
+
+    def note(self, warning: str) -> None:
+        """A warning that is also shown at once."""
+        if warning not in self._noted:
+            self._noted.add(warning)
+            _log.warning("%s", warning)
+            if len(self._noted) <= _MOST_NOTES:
+                self.warn(warning)
 
     def describe(
         self,
@@ -140,19 +162,26 @@ class RunFolder:
         card: bytes = b"",
         frozen: bytes = b"",
         about: Mapping[str, Any] | None = None,
+        overruled: Collection[str] = (),
     ) -> None:
         """Write what stays the same in every round. `about` goes into summary.json."""
+        earlier = self._about.get("warnings", ())
         self._about |= about or {}
+        for warning in earlier:
+            self.warn(warning)
         self._summarise()
-        write_config(self.path, config, is_app=self._about["command"] == "app")
+        write_config(self.path, config, self._about["command"], overruled)
         for name, content in ((model_card.NAME, card), (checkpoint.FROZEN, frozen)):
             if content:
                 write_atomically(self.path / name, content)
 
-    def add(self, record: RoundRecord, devices: Iterable[Row], state: checkpoint.State) -> None:
+    def add(self, record: RoundRecord, devices: list[Row], state: checkpoint.State) -> None:
         """Take a round. Rounds that are much quicker than a save are saved several at a time."""
         records = {"rounds.csv": [record.as_row()], "devices.csv": devices}
         rows = {name: csv_text(records[name], self._columns[name]) for name in _TABLES}
+        if not self._has_noted_short and (short := next(filter(is_short, devices), None)):
+            self._has_noted_short = True
+            _log.warning("round %d, %s: %s", record.round, short["device"], short["note"])
         self.rounds.append(record)
         self.totals.add(record)
         unsaved = self._unsaved.rows | {record.round: rows}

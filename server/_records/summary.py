@@ -77,6 +77,14 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def runs_in(path: Path) -> list[Path]:
+    """The folder itself, or the runs of a sweep in their order."""
+    if (path / "summary.json").exists():
+        return [path]
+    files = (*path.glob("*/summary.json"), *path.glob("*/checkpoint.zip"))
+    return sorted({file.parent for file in files}, key=lambda run: (len(run.name), run.name))
+
+
 def own_exposure(summary: Mapping[str, Any]) -> float:
     """The share of the samples that left their device for the first time in this run."""
     return max(summary["exposure"] - (summary.get("earlier_exposure") or 0), 0)

@@ -1,6 +1,5 @@
 """What a test of the model on the devices costs. It is charged to the round before it."""
 
-from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,22 +9,22 @@ from ...common._cost.cell import Cell
 from ...common._cost.charge import charge
 from ...common._cost.terms import Terms
 from ...common._cost.work import Work
-from .round import DeviceTest, Plan, Round
+from .round import Absent, DeviceTest, Plan, Roll, Round
 from .scheduler import Scheduler
 
 
 def plan_with_test(
-    scheduler: Scheduler, round_: int, absent: Collection[str], is_due: bool, left_s: float | None
+    scheduler: Scheduler, round_: int, absent: Absent, is_due: bool, left_s: float | None
 ) -> Plan:
     """A round's budgets cover its test, which the round that uses up `left_s` has in any case."""
     if not is_due:
         plan = scheduler.plan(round_, absent)
         if left_s is None or plan.cell.lead_s + plan.expected.work_s < left_s:
             return plan
-    return scheduler.plan(round_, absent, reserve_j=_test_j(scheduler))
+    return scheduler.plan(round_, absent, reserve_j=_test_j(scheduler, scheduler.roll(round_)))
 
 
-def with_test(scheduler: Scheduler, settled: Round, absent: Collection[str]) -> Round:
+def with_test(scheduler: Scheduler, settled: Round, absent: Absent) -> Round:
     """Charge a test to each member that can take one now."""
     plan, workload = settled.plan, scheduler.workload
     roll = scheduler.roll(plan.round, absent)
@@ -34,7 +33,7 @@ def with_test(scheduler: Scheduler, settled: Round, absent: Collection[str]) -> 
         unspent_j = roll.known["budget_j"][plan.chosen] - settled.cost.energy_j
         left_j[plan.chosen] = np.minimum(left_j[plan.chosen], unspent_j)
     is_able = np.isin(roll.status, ["ok", "no_samples"]) & (roll.known["test_samples"] > 0)
-    is_able &= _test_j(scheduler) <= left_j
+    is_able &= _test_j(scheduler, roll) <= left_j
     if not is_able.any():
         return settled
 
@@ -61,9 +60,9 @@ def charged(
     return replace(settled, standing=members.table.copy(), test=test)
 
 
-def _test_j(scheduler: Scheduler) -> Array:
+def _test_j(scheduler: Scheduler, roll: Roll) -> Array:
     """What a test takes of each member's budget. No rate bears on that."""
-    names, known = scheduler.members.names, scheduler.members.table
+    names, known = roll.cell.names, roll.known
     ones = np.ones(len(names), dtype=int)
     cell = scheduler.workload.cell(names, known, ones, 0 * ones, 0)
     return charge(*scheduler.workload.as_test(cell, known)).energy_j

@@ -13,7 +13,8 @@ from ...common._cost.profile import PROFILE_COLUMNS, Profile
 FIRST_MULTIPLIER = 0.5
 _OF_PROFILE = Tabulator(
     *PROFILE_COLUMNS.dtype.names or (),
-    "index", "link_bps", "calibrated", "idle_w", "round_s", "exposed", "exposable", "on_reserve",
+    "index", "link_bps", "link_was_slow", "calibrated", "idle_w", "round_s", "exposed",
+    "exposable", "on_reserve",
 )  # fmt: skip
 _OF_PRIVACY = Tabulator("epsilon", "steps", "noise_multiplier", "sampling_rate", "is_spent")
 _OF_SPENT = Tabulator("standby_j", "first_round")

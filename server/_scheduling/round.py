@@ -1,5 +1,6 @@
 """A round as two values: its plan, and that plan once it is settled. Neither ever changes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -8,10 +9,13 @@ import numpy as np
 from ...common._array import Array
 from ...common._cost.cell import Cell
 from ...common._cost.charge import Cost, charge
+from ...common._cost.profile import Limits
 from ...common._cost.terms import Terms
 from ...common._cost.work import Work, decide
 from ...common._cost.workload import Workload
 from ..policies import History
+
+Absent = Mapping[str, str]  # the names of the members that are offline, each with the reason
 
 
 @dataclass(frozen=True)
@@ -20,9 +24,11 @@ class Roll:
 
     round: int
     cell: Cell
-    gain_db: Array
+    gain_db: Array  # NaN where a measured rate replaces it
     status: Array  # `ok`, or why it cannot take part
-    known: Array  # see `Members.table`
+    known: Array  # see `Members.table`; within the limits
+    limits: Mapping[str, Limits]  # that a script has set
+    absent: Absent
 
 
 @dataclass(frozen=True)

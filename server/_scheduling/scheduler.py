@@ -7,6 +7,7 @@ done = scheduler.settle(plan, work)    a cost, with the members brought up to da
 import copy
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,21 @@ from ...common._cost.cell import Cell
 from ...common._cost.channel import Channel
 from ...common._cost.charge import Cost, charge
 from ...common._cost.profile import Profile
+from ...common._cost.script import Script
 from ...common._cost.terms import Terms, can_upload, why_no_energy
 from ...common._cost.work import NOT_SELECTED, UNHEARD, Work
 from ...common._cost.workload import Workload
-from .._state import prefixed, under
+from .._state import as_array, prefixed, under
 from ..policies import History, Policy
 from ..selection import Selection
 from ..selection.all import All
 from .checks import checked_choice, checked_multipliers, checked_terms
 from .deadline import check_deadline, devices_deadline_s, expected_cost, within_deadline
 from .members import Members
-from .round import Plan, Roll, Round
+from .round import Absent, Plan, Roll, Round
+
+_NOBODY: Absent = MappingProxyType({})
+_SCRIPT = "script/rows"
 
 
 @dataclass
@@ -45,6 +50,7 @@ class Scheduler:
     steps_follow_gamma: bool = False
     starts_trained: bool = False
     overhead_s: float = 0.0  # the measured time of Flower's messages, with calibrated devices
+    script: Script = field(default_factory=Script)
     members: Members = field(default_factory=Members)
     _selection_state: dict[str, Any] = field(default_factory=dict)
     _edge_trained: int = 0
@@ -53,7 +59,7 @@ class Scheduler:
     def plan(
         self,
         round_: int,
-        absent: Collection[str] = (),
+        absent: Absent = _NOBODY,
         reserve_j: Array | None = None,
         unasked: Collection[str] = (),
     ) -> Plan:
@@ -67,12 +73,11 @@ class Scheduler:
         if reserve_j is not None:
             reserve_j = np.where(reserve_j <= everyone.budget_j, reserve_j, 0)
             everyone = replace(everyone, budget_j=everyone.budget_j - reserve_j)
-            status = _obstacles(everyone, roll.known, absent)
+            status = _obstacles(everyone, roll.known, roll.absent)
 
         if unasked:
-            status[(status == "ok") & np.array([name in unasked for name in everyone.names])] = (
-                NOT_SELECTED
-            )
+            is_unasked = np.array([name in unasked for name in everyone.names])
+            status[(status == "ok") & is_unasked] = NOT_SELECTED
 
         state = copy.deepcopy(self._selection_state)
         able = chosen = np.flatnonzero(status == "ok")
@@ -148,17 +153,22 @@ class Scheduler:
         self._edge_trained += plan.terms.edge.samples if plan.terms.edge else 0
         return Round(plan, work, cost, overhead_s, unreported_j, members.table.copy())
 
-    def roll(self, round_: int, absent: Collection[str] = ()) -> Roll:
-        """All members as they are now, with this round's channel."""
-        names, known, channel = self.members.names, self.members.table.copy(), self.channel
-        gain_db = channel.gains_db(known["gain_db"], names, known["index"], round_)
-        modelled_bps = channel.rate_bps(channel.snr_db(gain_db, known["tx_power_w"]))
-        rate_bps = np.where(np.isnan(known["link_bps"]), modelled_bps, known["link_bps"])
+    def roll(self, round_: int, absent: Absent = _NOBODY) -> Roll:
+        """All members as they are now, with this round's channel and the script's rows so far."""
+        names, known = self.members.names, self.members.table.copy()
+        if limits := self.script.limits(names, round_):
+            for at, name in enumerate(names):
+                if name in limits:
+                    member = self.members[name]
+                    known[at] = replace(member, profile=member.profile.within(limits[name])).row
+        is_off = self.script.column("online", names, round_) == 0
+        absent = {**absent, **dict.fromkeys(names[is_off], "the script has taken it offline")}
+        gain_db, rate_bps = self._radio(names, known, round_)
         held = known["held"].astype(int)
         downloads = self.workload.downloads(known["last_change"], self._changes_sent + 1)
         cell = self.workload.cell(names, known, rate_bps, held, known["standby_j"], downloads)
         cell = self.workload.with_latency(cell, known["round_s"])
-        return Roll(round_, cell, gain_db, _obstacles(cell, known, absent), known)
+        return Roll(round_, cell, gain_db, _obstacles(cell, known, absent), known, limits, absent)
 
     @property
     def idle_w(self) -> Array:
@@ -170,12 +180,29 @@ class Scheduler:
         """For the checkpoint, beside the members."""
         edge = prefixed("edge", {"trained": self._edge_trained})
         changes = prefixed("model", {"changes_sent": self._changes_sent})
-        return prefixed("selection", self._selection_state) | edge | changes
+        script = {_SCRIPT: as_array(self.script.encoded)} if self.script.rows else {}
+        return prefixed("selection", self._selection_state) | edge | changes | script
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._selection_state = under("selection", arrays)
         self._edge_trained = under("edge", arrays).get("trained", 0)
         self._changes_sent = under("model", arrays).get("changes_sent", 0)
+        if _SCRIPT in arrays:
+            self.script = Script.decode(arrays[_SCRIPT].tobytes())
+
+    def _radio(self, names: Array, known: Array, round_: int) -> tuple[Array, Array]:
+        """Gains and rates. A measured rate replaces a plain gain's, and only caps a set one's."""
+        channel, scripted_db = self.channel, self.script.column("gain_db", names, round_)
+        gain_db = channel.gains_db(known["gain_db"], scripted_db, names, known["index"], round_)
+        modelled_bps = channel.rate_bps(channel.snr_db(gain_db, known["tx_power_w"]))
+        is_set = channel.is_set(known["gain_db"]) | ~np.isnan(scripted_db)
+        is_replaced = ~is_set & ~np.isnan(known["link_bps"])
+        capped_bps = np.fmin(
+            modelled_bps, np.where(known["link_was_slow"], known["link_bps"], np.nan)
+        )
+        return np.where(is_replaced, np.nan, gain_db), np.where(
+            is_replaced, known["link_bps"], capped_bps
+        )
 
     def _update_cohort(
         self, plan: Plan, work: Work, cost: Cost, multipliers: Array, told: Mapping[str, Profile]

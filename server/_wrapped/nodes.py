@@ -44,9 +44,9 @@ class Nodes:
         return self._by_id.get(node_id)
 
     @property
-    def absent(self) -> set[str]:
+    def absent(self) -> dict[str, str]:
         gone = (node for node in self._by_id.values() if node.id not in self.online)
-        return {node.row.name for node in gone}
+        return {node.row.name: "its node has left" for node in gone}
 
     @property
     def sample_bytes(self) -> int:

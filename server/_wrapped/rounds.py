@@ -18,6 +18,8 @@ from ...common._settings.schema import Config
 from .._records.checkpoint import State
 from .._records.round_rows import rows_of
 from .._records.rows import RoundRecord, Row
+from .._records.run_folder import RunFolder
+from .._records.script_file import ScriptFile
 from .._scheduling.device_tests import charged
 from .._scheduling.round import Plan, Roll, Round
 from .._setup import Setup
@@ -39,7 +41,9 @@ _log = logging.getLogger(__name__)
 class PricedRounds:
     """A round is open from `send` until `close`, since its tests come after its training."""
 
-    def __init__(self, setup: Setup, edge: UsersEdge | None, weight_key: str) -> None:
+    def __init__(
+        self, setup: Setup, folder: RunFolder, edge: UsersEdge | None, weight_key: str
+    ) -> None:
         self._config = setup.config
         self._edge = edge
         self._weight_key = weight_key
@@ -51,6 +55,7 @@ class PricedRounds:
             scheduler.policy = EdgeFirst(
                 opening_passes=int(policy.opening_passes), fade=policy.fade
             )
+        self._script = ScriptFile(setup.config.cell.script, scheduler, folder)
         self.nodes = Nodes(setup, scheduler.members)
         self.settled: Round | None = None
         self.without_mod = False  # a node has replied with no account
@@ -65,6 +70,7 @@ class PricedRounds:
         self._arrays, self._started = arrays, time.perf_counter()
         by_node = _by_node(messages)
         self.nodes.count_in(online)
+        self._script.before(round_)
         self._download_bytes = max((bytes_of(m.content) for m in by_node.values()), default=0)
         self._set_workload()
         self._dispatch = Dispatch(

@@ -126,7 +126,9 @@ class Dispatch:
                 status[name] = "failed" if first.problem else own_status
                 self._terms[name] = self._first_terms(first)
         roll = replace(
-            roll, status=np.array([status[name] for name in roll.cell.names], dtype=object)
+            roll,
+            status=np.array([status[name] for name in roll.cell.names], dtype=object),
+            absent=planned.roll.absent,
         )
 
         cell = roll.cell.select(roll.status == "ok")
@@ -178,6 +180,7 @@ class Dispatch:
             held=member.held,
             budget_j=plan.cell.budget_j.item(position),
             standby_j=member.spent.standby_j,
+            limits=plan.roll.limits.get(name),
             edge_s_per_sample=plan.cell.edge_s_per_sample,
             terms=terms,
         )

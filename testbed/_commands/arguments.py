@@ -6,11 +6,11 @@ from typing import Any
 
 import yaml
 
+from ...common._lines import say
 from ...common._parts import find_user_modules
 from ...common._settings.compose import compose_with_given, sweep
 from ...common._settings.given import GivenSettings
 from ...common._settings.hydra_habits import translated
-from ...server._records.console import say
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,20 @@ from ...client._hardware.meters import METERS, Meter, NoMeterError
 from ...common._data.load import training_set
 from ...common._errors import InputError
 from ...common._files import write_atomically
+from ...common._lines import say
 from ...common._machines.entry import ASSUMED
-from ...common._machines.processor import (
+from ...common._machines.processor import MeterName, RateProfile, read_profile
+from ...common._settings.fields import (
     Exponent,
     IdleW,
-    MeterName,
-    RateProfile,
+    Name,
+    PowerW,
     Seconds,
-    read_profile,
+    Section,
+    UserPath,
+    validate,
 )
-from ...common._settings.fields import Name, PowerW, Section, UserPath, validate
 from ...common._settings.learning import DataConfig, ModelConfig, TrainConfig, path_implies_own
-from ...server._records.console import say
 from .._calibration import host
 from .._calibration.chosen import chosen_model
 from .._calibration.timing import TimedModel, measured_speed, probe_trials, take_turns

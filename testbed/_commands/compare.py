@@ -15,9 +15,10 @@ from filelock import FileLock, Timeout
 
 from ...common._data.load import task_of
 from ...common._errors import InputError
+from ...common._lines import say
 from ...common._settings.compose import compose_with_given
 from ...common._settings.schema import CompareConfig, Config
-from ...server._records.console import progress_bar, say
+from ...server._records.console import progress_bar
 from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
 from ...server._setup import Setup, checked_config

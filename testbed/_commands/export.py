@@ -5,9 +5,9 @@ from pathlib import Path
 
 from ...common._errors import InputError
 from ...common._files import refuse_to_replace, write_atomically
+from ...common._lines import say
 from ...common._parts import find_user_modules
 from ...common._settings.fields import user_path
-from ...server._records.console import say
 
 _PRODUCER = b"\x12\x05mecfl"  # the field producer_name, as ONNX encodes it
 _USAGE = "mecfl export RUN out=FILE.onnx"

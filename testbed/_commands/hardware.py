@@ -10,6 +10,7 @@ from ...common._data.load import training_set
 from ...common._errors import InputError
 from ...common._learning.compression import Codec
 from ...common._learning.model_work import step_work
+from ...common._lines import say
 from ...common._machines.entry import Entry
 from ...common._machines.link import LINKS, Link, read_link
 from ...common._machines.processor import PROCESSORS, RateProfile, read_profile
@@ -23,7 +24,6 @@ from ...common._settings.learning import (
     as_list,
 )
 from ...common._text.names import printable
-from ...server._records.console import say
 from .._calibration.chosen import chosen_model
 from .._output import figure
 from .arguments import Request

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from ...common._errors import InputError
 from ...common._files import refuse_to_replace
+from ...common._lines import say
 from ...common._protocol.certificates import is_host
 from ...common._protocol.join import NAME_PATTERN
 from ...common._settings.fields import Port, Section, Text, UserPath, validate
 from ...server._devices.keyring import Keyring
-from ...server._records.console import say
 from .arguments import Request
 
 

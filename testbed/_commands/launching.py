@@ -5,13 +5,16 @@ import shlex
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 from ...common._errors import InputError, RunError
+from ...common._lines import say
 from ...common._settings.given import GivenSettings
 from ...common._settings.replaced import is_default
 from ...common._settings.schema import Config
-from ...server._records import console
+from ...common._text.names import some
+from ...server._records import cell_file, console
 from ...server._records.locking import locked_folder, new_folder
 from ...server._setup import Setup, checked_config
 from .._report import report_if_wanted
@@ -34,7 +37,10 @@ def checked_setup(request: Request, command: str) -> Setup:
         config = resumed(config, request.overrides, command)
     setup = Setup.of(config, command if command in ("plan", "server") else "run")
     _note_unused(command, setup.config, request.given)
-    return setup
+    _check_script(command, setup)
+    if request.given.bench and command != "server":
+        _note_bench(command, setup.config, request.given)
+    return replace(setup, given=request.given)
 
 
 Work = Callable[[Setup, Path], None]  # it is given the run's locked folder
@@ -58,14 +64,29 @@ def sweep(requests: list[Request], command: str, work: Work) -> None:
     with local_pool(1 if is_alone else min(cores(), len(configs))) as submit:
         runs = [submit(_run_config, config, command, work) for config in configs]
         for number, (request, run) in enumerate(zip(requests, runs, strict=True)):
-            console.say(f"#{number}: {' '.join(request.overrides)}")
+            say(f"#{number}: {' '.join(request.overrides)}")
             (ended := run.result()).show_notes()
-            console.say(ended.output.rstrip())
+            say(ended.output.rstrip())
             if isinstance(ended.error, InputError):
                 raise ended.error
             if ended.error:
                 print(f"mecfl: {ended.error}", file=sys.stderr)
                 failed += 1
+    if failed:
+        raise RunError(f"{failed} of {len(requests)} runs failed")
+
+
+def sweep_in_turn(requests: list[Request], command: str, work: Work) -> None:
+    """For real devices, which can take part in one run at a time."""
+    setups = [checked_setup(request, command) for request in requests]
+    outs, failed = _sweep_folders([setup.config for setup in setups]), 0
+    for number, (request, setup, out) in enumerate(zip(requests, setups, outs, strict=True)):
+        say(f"#{number}: {' '.join(request.overrides)}")
+        try:
+            run_one(replace(setup, config=setup.config.model_copy(update={"out": out})), work)
+        except (RunError, InputError) as error:  # the devices may only now have shown a mistake
+            print(f"mecfl: {error}", file=sys.stderr)
+            failed += 1
     if failed:
         raise RunError(f"{failed} of {len(requests)} runs failed")
 
@@ -80,7 +101,7 @@ def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        console.say(f"To go on: mecfl {command} resume={shlex.quote(str(folder))}")
+        say(f"To go on: mecfl {command} resume={shlex.quote(str(folder))}")
         raise
     finally:
         report_if_wanted(folder, wants_report)
@@ -89,14 +110,50 @@ def reporting(command: str, folder: Path, wants_report: bool) -> Iterator[None]:
 def _note_unused(command: str, config: Config, given: GivenSettings) -> None:
     keys = given.typed
     idle = [key for key in _DRAWN if key in keys or _is_changed_in_a_file(key, config, given)]
-    if (config.cell.rows or config.cell.file) and idle:
-        _log.warning("the cell's devices are given one by one, so %s is not used", idle[0])
+    if config.cell.is_listed and idle:
+        _log.warning(
+            "the cell's devices are given one by one, so %s is not used", " or ".join(idle)
+        )
+    is_of_link = config.cell.gains != "as_given" and config.channel.name != "trace"
+    if is_of_link and not (config.cell.script or is_default(config, "channel.noise_dbm_per_hz")):
+        _log.warning("channel.noise_dbm_per_hz changes no rate, as cell.link sets the signal")
+    if config.cell.is_listed and config.channel.name == "trace":
+        _log.warning("the rows' gain_db is not used, as channel=trace replaces it")
     if config.partition.is_given and command == "plan":
         _log.warning("a plan reads no data, so its devices are the cell's and not the data's")
     elif config.partition.is_given and command != "server" and "cell.devices" in keys:
         _log.warning("the data sets the number of devices, so cell.devices is not used")
     if command == "plan" and any(key.partition(".")[0] in ("data", "model") for key in keys):
         _log.warning("a plan reads no data or model; set cost.sample_bytes and cost.model_bytes")
+
+
+def _check_script(command: str, setup: Setup) -> None:
+    """Real devices have their own names, and so have those that a plan's data would give."""
+    config, names = setup.config, {row.name for row in setup.rows}
+    knows_names = command != "server" and not (command == "plan" and config.partition.is_given)
+    strangers = [row.name for row in setup.script.rows if row.name and row.name not in names]
+    if knows_names and strangers:
+        raise InputError(
+            f"cell.script names {strangers[0]}, but the cell's devices are {some(sorted(names))}"
+        )
+    if setup.script.last_round > config.rounds and command != "compare":
+        _log.warning("the script has rows for after round %d, which is the last", config.rounds)
+
+
+def _note_bench(command: str, config: Config, given: GivenSettings) -> None:
+    assert given.bench
+    if "cell.file" not in given.typed:
+        own = given.bench / cell_file.NAME
+        way = f". For those that it had, add cell.file={own}" if own.exists() else ""
+        _log.warning(
+            "these are the settings of a run on real devices, but emulated ones have the cell's "
+            "clocks, budgets and samples, and not their owners'%s", way,
+        )  # fmt: skip
+    if command != "plan" and config.data.path and "data.path" not in given.typed:
+        _log.warning(
+            "the real run only tested on %s, but this one divides it up for training. Give the "
+            "devices' samples as data.path, and that file as data.test_path", config.data.path,
+        )  # fmt: skip
 
 
 def _is_changed_in_a_file(key: str, config: Config, given: GivenSettings) -> bool:

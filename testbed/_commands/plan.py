@@ -13,6 +13,7 @@ from ...server._records import console
 from ...server._records.checkpoint import State
 from ...server._records.round_rows import rows_of
 from ...server._records.run_folder import RunFolder
+from ...server._records.script_file import ScriptFile
 from ...server._scheduling.faults import Faults
 from ...server._scheduling.members import Members
 from ...server._scheduling.round import Plan
@@ -52,8 +53,10 @@ def plan(setup: Setup, out: Path) -> None:
     faults = Faults(config.seed, config.dropout, config.straggle)
     exposed = _enrol(setup, members := scheduler.members)
     with RunFolder(out, "plan") as folder, console.progress(config.rounds) as show:
+        script = ScriptFile(config.cell.script, scheduler, folder)
         folder.describe(config)
-        while not (reason := stop_reason(folder, config)):
+        while not (reason := stop_reason(folder, config, script.last_round)):
+            script.before(len(folder.rounds) + 1)
             planned = scheduler.plan(len(folder.rounds) + 1)
             work = faults.expected_work(planned, config.train.steps_follow_gamma)
             _expose(scheduler, planned, work, exposed)

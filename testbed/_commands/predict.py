@@ -15,11 +15,11 @@ from ...common._data.new_samples import unseen_rows
 from ...common._data.spec import Spec
 from ...common._errors import InputError
 from ...common._learning.evaluation import Evaluator
+from ...common._lines import say
 from ...common._parts import find_user_modules
 from ...common._settings.fields import user_path, validate
 from ...common._settings.learning import DataConfig
 from ...common._text.values import as_text, is_number
-from ...server._records.console import say
 from ...server._records.scores import score_line
 from .._output import write_csv
 from .._trained import Trained

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ...server._records.console import say
+from ...common._lines import say
 from .._report.page import report
 from .._study.comparison import PLAN, Comparison
 from .compare import show

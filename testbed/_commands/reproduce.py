@@ -3,8 +3,8 @@
 from contextlib import closing
 
 from ...common._errors import InputError
+from ...common._lines import say
 from ...server._inputs import Inputs
-from ...server._records.console import say
 from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
 from .._output import write_csv

@@ -5,20 +5,25 @@ from pathlib import Path
 
 from ...common._errors import InputError
 from ...common._flower.version import require_supported
+from ...common._lines import say
 from ...common._protocol.addresses import address
 from ...server._devices.keyring import Keyring
-from ...server._records.console import say
 from ...server._records.run_folder import LOG
 from ...server._setup import Setup
 from .._report.live import live_page
 from .._web import listen
 from .arguments import Request
-from .launching import checked_setup, reporting, run_one
+from .launching import checked_setup, reporting, run_one, sweep_in_turn
 
 
 def main(request: Request) -> None:
     require_supported("server")
     run_one(checked_setup(request, "server"), _serve)
+
+
+def multirun(requests: list[Request]) -> None:
+    require_supported("server")
+    sweep_in_turn(requests, "server", _serve)
 
 
 def _serve(setup: Setup, folder: Path) -> None:

@@ -17,10 +17,10 @@ from ...common._settings.fields import NO_BUDGET_J, flat
 from ...server._records.damage import check_devices, check_settings, cut_short, whole_rounds
 from ...server._records.rows import RoundRecord
 from ...server._records.scores import is_regression
-from ...server._records.summary import FORMAT, read_summary
+from ...server._records.summary import FORMAT, read_summary, runs_in
 from .device_table import DeviceTable
 
-_NOT_SHOWN = ("search", "compare", "format", "unused")  # of config.yaml
+_NOT_SHOWN = ("search", "compare", "format", "command", "script_from", "unused")  # of config.yaml
 MOST_ROUNDS = 250  # that a chart of every device shows
 
 
@@ -109,18 +109,7 @@ def _readable(path: Path) -> Iterator[None]:
 
 
 def find_runs(path: Path) -> list[Path]:
-    """The folder itself, or the runs of a sweep in their order."""
-    if (path / "summary.json").exists():
-        return [path]
-    runs = sorted(
-        {
-            file.parent
-            for name in ("summary.json", "checkpoint.zip")
-            for file in path.glob(f"*/{name}")
-        },
-        key=lambda p: (len(p.name), p.name),
-    )
-    if not runs:
+    if not (runs := runs_in(path)):
         raise InputError(f"{path} is neither a run folder nor a folder of them")
     return runs
 

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import flwr  # noqa: F401  (it adds its terminal handler when it is imported)
 
+from ...common._lines import copying_lines
+
 _LIBRARIES = ("flwr", "uvicorn", "grpc", "asyncio", "py.warnings")
 
 
 @contextmanager
-def logging_to(path: Path | None) -> Iterator[None]:
-    handler = logging.FileHandler(path, encoding="utf-8") if path else logging.NullHandler()
+def logging_to(log: Path | logging.Handler) -> Iterator[None]:
+    handler = logging.FileHandler(log, encoding="utf-8") if isinstance(log, Path) else log
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(name)s: %(message)s"))
     ours, libraries = logging.getLogger("mecfl"), list(map(logging.getLogger, _LIBRARIES))
     before = [(one, one.handlers, one.propagate, one.level) for one in (ours, *libraries)]
@@ -26,7 +28,8 @@ def logging_to(path: Path | None) -> Iterator[None]:
     ours.handlers = [*ours.handlers, handler]
     ours.setLevel(logging.DEBUG)
     try:
-        yield
+        with copying_lines(handler):
+            yield
     finally:
         logging.raiseExceptions, warnings.showwarning = raises, shows
         for logger, handlers, propagate, level in before:

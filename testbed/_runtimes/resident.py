@@ -13,6 +13,7 @@ from ...client._data import as_stored
 from ...client._declining import Reason
 from ...client._hardware.machine import Machine, reserve_check
 from ...client._home.folder import prepare
+from ...client._home.log import device_log
 from ...client._home.receipts import read_receipts
 from ...client._owner import Owner
 from ...client._privacy_record import total_epsilon
@@ -23,6 +24,7 @@ from ...common._errors import DownloadError, InputError, RunError
 from ...common._flower.fleet import DisconnectedError, Fleet, OlderServerError
 from ...common._flower.messages import CLIENT_APP_FAILED
 from ...common._learning.privacy.accountant import require_accountant
+from ...common._lines import tell_owner
 from ...common._protocol import messages
 from ...common._protocol.join import read_join
 from ...common._protocol.messages import BadMessageError, Farewell, Job, Report
@@ -50,7 +52,10 @@ def run_device(owner: Owner) -> None:
     if owner.out:
         prepare(owner.out)
         read_receipts(owner.out)
-    with logging_to(None), suppress(KeyboardInterrupt):  # a signal is how a device is stopped
+    with (
+        logging_to(device_log(owner.out)),
+        suppress(KeyboardInterrupt),
+    ):  # a signal is how a device is stopped
         _announce(owner, join.name)
         _announce_privacy(owner)
         from ...client import app  # noqa: F401  (torch loads now, and not in a round)
@@ -59,7 +64,7 @@ def run_device(owner: Owner) -> None:
         while True:
             try:
                 with fleet.session() as node_id:
-                    say(f"Connected to {fleet.address}; waiting for a round")
+                    tell_owner(f"Connected to {fleet.address}; waiting for a round")
                     waiting_for = None
                     node_config: UserConfig = {"owner": owner.model_dump_json()}
                     _serve(fleet, Context(0, node_id, node_config, state, {}), owner)
@@ -67,7 +72,7 @@ def run_device(owner: Owner) -> None:
             except Exception as error:  # whatever a server sends, the device goes on waiting
                 reason = _waiting_for(error, owner.once)
                 if reason != waiting_for:
-                    say(f"Waiting for {reason}")
+                    tell_owner(f"Waiting for {reason}")
                 waiting_for = reason
                 time.sleep(_RECONNECT_S)
 
@@ -86,14 +91,11 @@ def _waiting_for(error: Exception, once: bool) -> str:
     return f"a message that it can use ({cause})"
 
 
-def say(line: str) -> None:
-    with suppress(OSError):  # a log on a full disk must not end the device
-        print(line, flush=True)
-
-
 def _announce(owner: Owner, name: str) -> None:
     if owner.data.is_public:
-        say(f"{name} has no data of its own, and takes a share of the server's public data set.")
+        tell_owner(
+            f"{name} has no data of its own, and takes a share of the server's public data set."
+        )
         return
     data = as_stored(owner.data)
     for note in () if is_measurement(data) else slips(data.columns or (), data):
@@ -108,7 +110,7 @@ def _announce(owner: Owner, name: str) -> None:
         )
         if owner.offload.max_exposure is not None:
             leaves = f"{leaves[:-1]}, and no more than {owner.max_exposure * 100:g}% of all."
-    say(f"{name} has {data.has_label(data.rows).sum()} samples of its own. {leaves}")
+    tell_owner(f"{name} has {data.has_label(data.rows).sum()} samples of its own. {leaves}")
 
 
 def _announce_privacy(owner: Owner) -> None:
@@ -116,7 +118,7 @@ def _announce_privacy(owner: Owner) -> None:
     if not privacy.budget:
         return
     spent = total_epsilon(owner)
-    say(
+    tell_owner(
         f"Its updates have noise. Of an epsilon of {privacy.budget:g} in all, {spent:.3g} is spent."
     )
     if owner.disclose:
@@ -145,16 +147,16 @@ def _serve(fleet: Fleet, context: Context, owner: Owner) -> None:
             if owner.once:
                 fleet.send(reply)
                 raise failure(f"cannot join: {reply.error.reason}")
-            say("Declined this run; waiting for the next")
+            tell_owner("Declined this run; waiting for the next")
             joined = None
         elif kind == "query":
             me, job = messages.unpack(Profile, reply.content), messages.unpack(Job, message.content)
             line = f"{_joined_line(me, owner, job)}{_costs_line(me, owner)}"
             if line != joined:
-                say(line)
+                tell_owner(line)
             joined = line
         elif kind == "train":
-            say(_round_line(messages.unpack(Report, reply.content)))
+            tell_owner(_round_line(messages.unpack(Report, reply.content)))
 
 
 def _answer(message: Message, context: Context) -> Message:
@@ -178,7 +180,7 @@ def _end_run(has_succeeded: bool, is_kept: bool, once: bool) -> None:
         raise RunError("the run failed; the server says why")
     if once and not is_kept:
         raise RunError("the run is over, but its model could not be kept")
-    say(f"The run {'is over' if has_succeeded else 'failed'}")
+    tell_owner(f"The run {'is over' if has_succeeded else 'failed'}")
 
 
 def _joined_line(me: Profile, owner: Owner, job: Job) -> str:
@@ -203,7 +205,7 @@ def _costs_line(me: Profile, owner: Owner) -> str:
     source = f"those of a {name}, as the server assumes" if name else "made up"
     return (
         f"\nIts seconds and joules are {source}. For this machine's own, run `mecfl calibrate`, "
-        "and add profile=profile.json budget_j=JOULES"
+        "and add profile=profile.json"
     )
 
 
@@ -214,9 +216,10 @@ def _round_line(report: Report) -> str:
     me = report.profile
     of_rows = "" if me.rows is None else " of the rows"
     measured = "" if report.measured_j is None else f"; measured {report.measured_j:.2f} J"
+    skipped = f", skipped {report.skipped}" if report.skipped else ""
     epsilon = f"; epsilon {me.privacy.epsilon:.3g}" if me.privacy else ""
     return (
         f"round {report.round}: gamma {report.gamma:.2f}, offloaded {report.offloaded} of "
-        f"{me.samples} samples; {me.exposed / me.exposable:.1%}{of_rows} have ever left"
-        f"{epsilon}{measured}"
+        f"{me.samples} samples{skipped}; {me.exposed / me.exposable:.1%}{of_rows} have ever "
+        f"left{epsilon}{measured}"
     )

@@ -16,6 +16,7 @@ from ...common._array import Array
 from ...common._errors import RunError
 from ...common._files import cache_home
 from ...common._flower.bundle import pyproject
+from ...common._lines import say
 from ...common._settings.schema import Config
 from ...server._records import console
 from ...server._records.rows import read_rounds
@@ -37,7 +38,7 @@ def run_simulation(config: Config, folder: Path, export: Callable[[Array], bytes
         if not isinstance(error.__cause__, _EndedEarlyError):
             raise
         # Ray gives its agents 15 s to start, which a busy machine can miss. Saved rounds stand.
-        console.say("Flower's simulation ended early; trying once more")
+        say("Flower's simulation ended early; trying once more")
         _simulate(config, folder, export)
 
 
@@ -74,7 +75,7 @@ def _follow(
     supervisor: subprocess.Popen[bytes], folder: Path, shown: int, rounds: int
 ) -> dict[str, Any]:
     """Show the rounds as the ServerApp saves them, until it or the supervisor ends."""
-    console.say("Starting Flower's simulation on Ray")
+    say("Starting Flower's simulation on Ray")
     with console.progress(rounds) as show:
         while True:
             ended, summary = supervisor.poll() is not None, read_summary(folder)

@@ -2,7 +2,13 @@ from pathlib import Path
 
 import pytest
 
-from mecfl.common._cost.signal_logs import read_log, read_logs
+from mecfl.common._cost.signal_logs import read_logs
+
+
+def read_log(path, column=None):
+    (log,) = read_logs(path, column).values()
+    return log
+
 
 TWO = """Time,nr_rsrp(dBm),rsrp(dBm)
 Sun Mar 1 10:00:00 UTC 2026,-70,-90
@@ -32,7 +38,7 @@ def test_logs_as_they_are_exported(text, expected, note, caplog):
     Path("readme.txt").write_text("A drive through town.")
     assert read_log(Path("log.txt")) == expected
     assert note in caplog.text if note else not caplog.text
-    assert read_logs(Path()) == [expected]
+    assert list(read_logs(Path()).values()) == [expected]
     assert "readme.txt is passed over" in caplog.text
 
 

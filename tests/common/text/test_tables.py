@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from mecfl.common._cost.devices import device_rows
-from mecfl.common._cost.signal_logs import read_log
+from mecfl.common._cost.signal_logs import read_logs
 from mecfl.common._data.align import aligned
 from mecfl.common._data.load import training_set
 from mecfl.common._data.spec_from_data import describe
@@ -15,6 +15,12 @@ from mecfl.common._settings.compose import compose
 from mecfl.common._settings.fields import validate
 from mecfl.common._settings.learning import DataConfig
 from mecfl.common._settings.schema import Config
+
+
+def read_log(path, column=None):
+    (log,) = read_logs(path, column).values()
+    return log
+
 
 CELL = "name,gain_db,cpu_ghz,budget_j,samples\ncafé,-111.35,1.426,56.3,1200\npi,-99.5,0.8,7,300\n"
 LOG = "Timestamp,RSRP,Speed\nt1,-99.5,1.25\nt1,-80,1\nt2,-,1\nt3,-200,1\nt4,-101,1\n"

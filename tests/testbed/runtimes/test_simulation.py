@@ -5,7 +5,12 @@ from pathlib import Path
 
 import psutil
 import pytest
+from flwr.app import Context, RecordDict
 from harness import STATEFUL, Result, alive, until
+
+from mecfl import InputError
+from mecfl.server.app import app as server_app
+from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
 SETTINGS = "cell.devices=4 policy=optimal channel=rayleigh stop.epsilon=null report=false"
 ROBUST = "aggregation.combine=median compression=quantize"
@@ -58,3 +63,18 @@ def test_a_simulation_that_cannot_start_is_tried_twice(mecfl, monkeypatch):
     run = mecfl("run runtime=simulation", status=1)
     assert run.out.count("Starting Flower's simulation") == 2
     assert run.summary["stop_reason"] == "failed"
+
+
+@pytest.mark.slow
+def test_the_server_app_takes_a_folder_of_the_users_own_settings():
+    Path("mine/cell").mkdir(parents=True)
+    Path("mine/cell/bench.yaml").write_text("devices: 2\nsamples: 50\n")
+
+    def run(overrides):
+        context = Context(1, 0, {}, RecordDict(), {"overrides": f"{overrides} rounds=1 out=run"})
+        server_app(InProcessGrid(2, paced=False), context)
+
+    with pytest.raises(InputError, match="--config-dir"):
+        run("cell=bench")
+    run("--config-dir mine cell=bench")
+    assert Result(Path("run")).column("samples") == [50, 50]
