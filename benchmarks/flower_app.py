@@ -30,8 +30,8 @@ sys.path.append(str(Path(__file__).parent.parent / "examples/flower_app"))
 from digits_app import client_app, task
 
 CELL = ["cell.hardware=pi4", "cell.link=wifi", "edge.hardware=laptop", "report=false"]
-TARGET, MOST_ROUNDS = 0.95, 150
-RATES, TUNING_SEED, SEEDS = (0.05, 0.1, 0.2, 0.4), 0, (1, 2, 3)
+TARGET, MOST_ROUNDS = 0.95, 200
+RATES, TUNING_SEED, SEEDS = (0.1, 0.2, 0.4), 0, (1, 2, 3)
 
 
 class ReachedError(Exception):
@@ -42,7 +42,7 @@ def to_target(data: str, classes: int, lr: float, policy: str, seed: int) -> tup
     """Seconds, rounds and joules. They are infinite for a miss."""
 
     def test(_: int, arrays: ArrayRecord) -> MetricRecord:
-        if (scores := task.scores(arrays, task.digits(data, "test")))["accuracy"] >= TARGET:
+        if (scores := task.scores(arrays, *task.digits(data, "test")))["accuracy"] >= TARGET:
             raise ReachedError
         return MetricRecord(scores)
 

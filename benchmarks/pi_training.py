@@ -14,6 +14,7 @@ import numpy as np
 import timm
 import torch
 from measuring import row, table
+from scipy.optimize import least_squares
 
 from mecfl.common._learning.model_work import count_step
 from mecfl.common._learning.sgd import stepper
@@ -27,6 +28,18 @@ from mecfl.testbed._calibration.timing import unit_costs
 TRAIN = TrainConfig(lr=0.01, batch_size=16, epochs=1, loss="cross_entropy")
 FITTED = ["convolution", "matrix", "grouped_convolution", "values"]  # the rest is assumed
 SAME_FAMILY = {"deit": "vit"}  # they have the same layers
+PEAK = 48e9  # a Pi 4's operations a second: four cores, at eight in a cycle
+
+# Nothing is fitted to these. The seconds for a batch on Pi 4Bs are from the logs of
+# yeeiia/Hardware-Course-Project on GitHub, and the work was counted on its models.
+HELD_OUT = {
+    "A CNN on MNIST, batches of 8": ((46964736, 4847616, 0, 1236729, 81), 0.036),
+    "The same, batches of 16": ((93929472, 9695232, 0, 2261433, 81), 0.054),
+    "A depthwise CNN on CIFAR, 16": ((344457216, 122880, 37158912, 15336798, 142), 0.262),
+    "MobileNetV3-small on CIFAR, 32": ((796065792, 115212288, 116932608, 31496393, 776), 0.819),
+    "SqueezeNet, 32": ((38654705664, 0, 0, 212141207, 315), 6.56),
+    "ResNet-18, 32": ((106526932992, 983040, 0, 156183339, 350), 16.79),
+}
 
 
 def batch_of(samples: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -49,6 +62,24 @@ def counted(name: str, head_only: bool) -> StepWork:
 def family(name: str) -> str:
     first = re.match(r"[a-z]+", name)[0]
     return SAME_FAMILY.get(first, first)
+
+
+def fitted_costs(counts: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The least squares of the logarithms. A free fit would put a rate above the chip's peak."""
+
+    def errors(log_costs: np.ndarray) -> np.ndarray:
+        return np.log(counts @ np.exp(log_costs) / seconds)
+
+    start = np.log(np.maximum(unit_costs(counts, seconds), 1.01 / PEAK))
+    return np.exp(least_squares(errors, start, bounds=(-np.log(PEAK), np.inf)).x)
+
+
+def show_held_out() -> None:
+    row("Model", "Modelled (s)", "Published (s)", "Published over modelled")
+    for name, (counts, seconds) in HELD_OUT.items():
+        work = StepWork(**dict(zip([*FITTED, "calls"], counts, strict=True)))
+        modelled_s = read_profile("pi4").batch_s(work)
+        row(name, modelled_s, seconds, seconds / modelled_s)
 
 
 def show(what: str, predicted: np.ndarray, published: np.ndarray) -> None:
@@ -74,7 +105,7 @@ def report(rows: list[dict[str, str]], full: list[StepWork], head: list[StepWork
     costs = np.zeros((len(rows), len(FITTED)))  # for each model, from the other families alone
     for name in set(families):
         others = families != name
-        costs[~others] = unit_costs(counts(full)[others], fitted_s[others])
+        costs[~others] = fitted_costs(counts(full)[others], fitted_s[others])
 
     row("Predicted", "Models", "Error as a factor: median", "Ninth decile", "Worst")
     for works, column in [(full, "pi4_train_s"), (head, "pi4_head_only_s")]:
@@ -87,13 +118,14 @@ def report(rows: list[dict[str, str]], full: list[StepWork], head: list[StepWork
             show(f"{column}, the catalogue's rates", predicted, published(column))
 
     row("Kind", "A Pi 4's rate, fitted on all", "In the catalogue")
-    for kind, cost in zip(FITTED, unit_costs(counts(full), fitted_s), strict=True):
+    for kind, cost in zip(FITTED, fitted_costs(counts(full), fitted_s), strict=True):
         row(kind, float(1 / cost), getattr(pi4.rates, kind))
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
+    show_held_out()
     models = table(Path(sys.argv[1]))
     report(
         models,

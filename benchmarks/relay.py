@@ -1,4 +1,4 @@
-"""A TCP relay on loopback that maps a port, counts what it carries, and can add delay."""
+"""A TCP relay on loopback that maps a port and counts bytes. It can add delay or a limit."""
 
 import socket
 import threading
@@ -10,9 +10,17 @@ from typing import Self
 
 
 class Relay:
-    def __init__(self, target_port: int, round_trip_s: float = 0.0) -> None:
+    def __init__(self, target_port: int, round_trip_s: float = 0.0, bps: float = 0.0) -> None:
+        """All its connections together carry at most `bps` upwards. Clear `is_open` to stall it."""
+        self.bps = bps
+        self.is_open = threading.Event()
+        self.is_open.set()
+        self._turn = threading.Lock()
+        self._near: list[socket.socket] = []
         self._target, self._round_trip_s = ("127.0.0.1", target_port), round_trip_s
         self._listener = socket.create_server(("127.0.0.1", 0))
+        if bps:  # or the kernel's buffers would hide the limit from the sender
+            self._listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 2**14)
         self.port = self._listener.getsockname()[1]
         self.connections = 0
         self.bytes: Counter[str] = Counter()  # "up" and "down"
@@ -25,6 +33,12 @@ class Relay:
         with suppress(OSError), self._listener:
             self._listener.shutdown(socket.SHUT_RDWR)
 
+    def cut(self) -> None:
+        """Break the connections that are open."""
+        while self._near:
+            with suppress(OSError):
+                self._near.pop().shutdown(socket.SHUT_RDWR)
+
     def _accept(self) -> None:
         with suppress(OSError):
             while True:
@@ -32,6 +46,7 @@ class Relay:
                 self.connections += 1
 
     def _serve(self, near: socket.socket) -> None:
+        self._near.append(near)
         time.sleep(self._round_trip_s)  # TCP's handshake
         with suppress(OSError), near, socket.create_connection(self._target) as far:
             for end in (near, far):
@@ -52,7 +67,12 @@ class Relay:
 
         delivering = _start(deliver)
         with suppress(OSError):
-            while chunk := source.recv(2**16):
+            while chunk := source.recv(2**12 if self.bps else 2**16):
+                self.is_open.wait()
+                if self.bps and way == "up":
+                    with self._turn:
+                        time.sleep(8 * len(chunk) / self.bps)
+                    time.sleep(0)  # another connection's turn
                 self.bytes[way] += len(chunk)
                 in_flight.put((time.monotonic() + self._round_trip_s / 2, chunk))
         in_flight.put((0, b""))

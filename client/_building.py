@@ -7,12 +7,14 @@ from collections.abc import Callable
 from functools import cache, lru_cache
 from typing import Any
 
+from ..common._cores import cores
 from ..common._cost.profile import Profile
 from ..common._errors import InputError
 from ..common._learning.privacy.accountant import require_accountant
 from ..common._learning.privacy.randomness import SecureDraw
 from ..common._learning.privacy.refusals import check_settings
 from ..common._learning.rule import BUILT_IN_RULES
+from ..common._learning.seeding import use_threads
 from ..common._parts import add_to_path, imported
 from ..common._protocol.join import read_join
 from ..common._protocol.messages import BadMessageError, Job, OwnParts, parse
@@ -136,8 +138,10 @@ def _owners_processor(
     profile = assumed.model_copy(
         update=owner.hardware | {"from_owner": (*owner.hardware, *own_data)}
     )
-    if owner.profile:
-        return Calibrated(Machine(owner), profile, model, data.samples)
+    machine = Machine(owner) if owner.profile else None
+    use_threads(owner.threads or (min(machine.calibration.threads, cores()) if machine else 1))
+    if machine:
+        return Calibrated(machine, profile, model, data.samples)
     return Modelled(profile.with_more_work(model.work_factor), model.job.pace)
 
 

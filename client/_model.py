@@ -141,7 +141,7 @@ class DeviceModel:
             )
 
     def _require_servers_layers(self) -> None:
-        job, config, weights = self.job, self.config, len(self.packed.initial_weights)
+        job, config, weights = self.job, self.config, self.packed.packing.size
         if (self.packed.packing.layout, weights) != (job.layout, job.weights):
             raise DeclinedError(
                 Reason.OTHER_MODEL,

@@ -1,7 +1,7 @@
 """The settings that only a real device's owner makes. Their defaults are in conf/device.yaml."""
 
 import shlex
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from flwr.app import Context
 from pydantic import Field, field_validator, model_validator
@@ -15,6 +15,7 @@ from ..common._settings.fields import (
     Section,
     Share,
     Text,
+    Threads,
     UserPath,
     validate,
 )
@@ -52,6 +53,8 @@ class Owner(Section):
     budget_j: BudgetJ | None
     battery_j: BatteryJ | None = None
     profile: Choice | None
+    threads: Threads | None = None
+    install: Literal["always", "better"] = "always"
     cpufreq: bool
     reserve: Share | None
     sysfs: UserPath
@@ -77,6 +80,8 @@ class Owner(Section):
     def _profile_fits(self) -> Self:
         if self.profile and self.cpu_ghz:
             raise ValueError("cpu_ghz emulates a clock; leave it out with profile=")
+        if self.install == "better" and not self.out:
+            raise ValueError("install=better needs out=FOLDER, where the device keeps its model")
         if self.cpufreq and not self.profile:
             raise ValueError("cpufreq=true needs profile=, from `mecfl calibrate`")
         return self

@@ -4,11 +4,13 @@ import logging
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from datetime import datetime
+from pathlib import Path
 from typing import Any, Literal
 
 from ..common._array import Array
 from ..common._cost.profile import Profile
 from ..common._files import Record, state_home
+from ..common._heap import give_back
 from ..common._learning.model_card import ModelCard
 from ..common._lines import tell_owner
 from ..common._protocol.join import Join
@@ -16,6 +18,8 @@ from ..common._protocol.messages import RESIDUAL, RULE_STATE, BadMessageError, I
 from ..common._settings.fields import Amount, BatteryJ, Checked
 from . import _rule_state as rule_state
 from ._data import DeviceData
+from ._hardware.throttling import causes, throttle_flags
+from ._home.better import is_clearly_worse
 from ._home.exposed import ExposedList
 from ._home.folder import keep_model
 from ._home.receipts import RunReceipt, keep_receipt, read_receipts
@@ -95,6 +99,7 @@ class DiskStore:
         self._model = model
         self._data = data
         self._run_id = model.job.run_id
+        self._flags_at_start = throttle_flags()
         self._states = rule_state.DiskStates(self._run_id, name)
         self._privacy_path = record_path(owner)
         battery_path = state_home() / "battery" / f"{join.name}.json"
@@ -145,7 +150,16 @@ class DiskStore:
     ) -> dict[str, bytes]:
         if state is not None:
             self._states.save(instruction.round, instruction.accepted_round, state)
+        self._note_slowdown(memory)  # now, as the board is warmest after its training
         return {}
+
+    def _note_slowdown(self, memory: Memory) -> None:
+        receipt = _receipt(memory)
+        earlier = set(receipt.slowed_by.split(" and ")) if receipt.slowed_by else set()
+        if found := causes(throttle_flags(), self._flags_at_start) - earlier:
+            slowed_by = " and ".join(sorted(earlier | found))
+            _log.warning("this board is slowed by %s", slowed_by)
+            self._keep_receipt(receipt.model_copy(update={"slowed_by": slowed_by}), memory)
 
     def spend(self, memory: Memory, joules: float) -> None:
         """A device with no limit on its battery is spared the writing."""
@@ -170,21 +184,29 @@ class DiskStore:
 
     def end_run(self, succeeded: bool, given: Mapping[str, bytes], memory: Memory) -> None:
         """Take the last model home. Whatever goes wrong, the earlier one stays in its place."""
-        model, job = self._model, self._model.job
         if not succeeded:
             return self._close(memory, outcome="failed", finished=None)
         try:
-            weights = model.whole_weights(given)
+            weights = self._model.whole_weights(given)
         except BadMessageError:
             self._close(memory, outcome="failed", finished=None)
             raise
-        scores = self._scores(weights)
+        fields = self._scores(weights)
         if self._folder:
-            card = ModelCard(job.spec, self._data.rows.about, model.config, job.seed)
-            keep_model(self._folder, model.packed.save(weights), card.encode())
-        self._close(memory, outcome="finished", finished=_now(), **scores)
+            fields["installed"] = self._install(weights, self._folder)
+        self._close(memory, outcome="finished", finished=_now(), **fields)
         if self._folder:
             tell_owner(f"The model is in {self._folder}")
+
+    def _install(self, weights: Array, folder: Path) -> str:
+        model, job = self._model, self._model.job
+        is_choosy, test = self._owner.install == "better", self._data.test
+        if is_choosy and is_clearly_worse(model.evaluator, weights, job.spec, folder, test):
+            return "kept"
+        give_back(weights.nbytes)  # what the tests have used
+        card = ModelCard(job.spec, self._data.rows.about, model.config, job.seed)
+        keep_model(folder, model.packed.save(weights), card.encode())
+        return "new"
 
     def _scores(self, weights: Array) -> dict[str, Any]:
         """For the receipt. A failure may depend on a sample, so the server must not hear of it."""

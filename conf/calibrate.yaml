@@ -9,8 +9,10 @@ out: profile.json
 name: null        # of the profile; null is the file's
 seconds: 10       # for each of the idle and the busy measurement
 meter: null       # ina, pmic, rapl, battery or none; null takes the first that works
-busy_w: 5         # assumed draw above idle while training, if there is no meter
-idle_w: 3         # assumed draw at rest, if there is no meter
+threads: null     # that a device with this profile trains on; null is all cores
+# If there is no meter. null is the catalogue's for a Raspberry Pi 4 or 5, or else 5 W and 3 W.
+busy_w: null      # the draw above idle while training
+idle_w: null      # the draw at rest
 exponent: 1.7     # assumed: the draw while training is proportional to the clock to this power
 round_s: 0.02     # assumed time for handling a round's messages
 tx_power_w: 0.2   # assumed draw of the radio while it sends

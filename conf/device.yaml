@@ -8,6 +8,7 @@ defaults:
 join: null          # the file that `mecfl invite` wrote
 once: false         # true exits after one run, with that run's status
 out: null           # a folder for the trained model, the receipts and the list of what has left
+install: always     # or better, which keeps the model in `out` if the new one is clearly worse
 disclose: false     # true may tell the server a description of your data, and the model's scores on it
 
 # null takes the value from the server's cell. A value that is set here is one that no script can raise.
@@ -16,6 +17,7 @@ budget_j: null      # for each round
 battery_j: null     # for each run. If the row has one too, the smaller holds
 
 profile: null       # from `mecfl calibrate`, or pi4, pi5 or laptop: plan from measurements instead
+threads: null       # that it trains on; null is its profile's, or else 1
 cpufreq: false      # true lets a device with a profile lower the clock of the whole machine
 reserve: null       # on battery, sit out below this share of a full charge
 sysfs: /sys

@@ -22,6 +22,7 @@ out: null       # the run folder; null makes a new one under runs/
 resume: null    # a run folder to continue
 report: true    # false skips report.html
 pace: false     # true makes transfers and training last as long as the model says
+catalogue: 2    # the edition of the processors' and links' constants; 1 has them before their corrections
 
 stop:
   epsilon: 0.001  # stop when test loss and round time both move no more than this; null never stops

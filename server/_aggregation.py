@@ -1,6 +1,7 @@
 """From the round's models to the next global model: equation 9, then the server's optimiser."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from ..common._learning.compression import is_sound
 from ..common._parts import call, wrong
 from ._state import prefixed, under
 from .aggregation import Aggregation
+from .aggregation.mean import Mean
+
+_BLOCK = 2**18
 
 
 class GlobalModel:
@@ -25,18 +29,19 @@ class GlobalModel:
     def aggregate(
         self,
         round_: int,
-        models: Sequence[Array],
+        models: Iterable[Array],
         samples: Array,
         edge: Array,
         edge_part: float,
         edge_boost: float,
     ) -> None:
         """The edge's model is `edge_part` of the mean, or adds `edge_boost` times its change."""
-        if not (models or edge_part or edge_boost):
-            return
-        new = self.weights.copy()
-        if models or edge_part:
+        if len(samples) or edge_part:
             new = self._stepped(self._combined(models, samples, edge, edge_part), round_)
+        elif edge_boost:
+            new = self.weights.copy()
+        else:
+            return
         if edge_boost:
             new[self._trainable] += edge_boost * (edge - self.weights)[self._trainable]
         if not is_sound(new):
@@ -46,8 +51,10 @@ class GlobalModel:
     def update_average(self, round_: int) -> None:
         """After a round that has changed `weights`."""
         part = max(1 - self._aggregation.ema, 1 / round_)
-        moved = self.averaged + part * (self.weights - self.averaged)
-        self.averaged = self.weights if part == 1 else moved
+        if part == 1:
+            self.averaged = self.weights
+        else:
+            self.averaged = self.averaged + part * (self.weights - self.averaged)
 
     def arrays(self) -> dict[str, Array]:
         """For the checkpoint."""
@@ -60,15 +67,15 @@ class GlobalModel:
         self._state = under("aggregation", arrays)
 
     def _combined(
-        self, models: Sequence[Array], samples: Array, edge: Array, edge_part: float
+        self, models: Iterable[Array], samples: Array, edge: Array, edge_part: float
     ) -> Array:
         """The plain mean is taken without a matrix of all changes, which takes much memory."""
         aggregation = self._aggregation
         is_robust = aggregation.combine in ("median", "trimmed_mean")
-        if models and (is_robust or type(aggregation).merge is not Aggregation.merge):
-            models, samples = [self._merged(models, samples / samples.sum())], np.ones(1)
+        if len(samples) and (is_robust or type(aggregation).merge is not Aggregation.merge):
+            models, samples = [self._merged(list(models), samples / samples.sum())], np.ones(1)
         return average(
-            [edge, *models], [edge_part, *samples * (1 - edge_part) / (samples.sum() or 1)]
+            chain([edge], models), [edge_part, *samples * (1 - edge_part) / (samples.sum() or 1)]
         )
 
     def _merged(self, models: Sequence[Array], shares: Array) -> Array:
@@ -88,10 +95,13 @@ class GlobalModel:
     def _stepped(self, mean: Array, round_: int) -> Array:
         """The optimiser's model. Running statistics take the mean."""
         optimiser, trainable = self._aggregation, self._trainable
+        rate = optimiser.lr / (1 + optimiser.lr_decay * round_)
+        if type(optimiser) is Mean and rate == 1:
+            return mean
         change = mean[trainable] - self.weights[trainable]
-        direction = self._asked(optimiser.direction, change.copy())
         # Written as a correction of the mean, so that the plain mean comes out exactly.
-        mean[trainable] += optimiser.lr / (1 + optimiser.lr_decay * round_) * direction - change
+        step = rate * self._asked(optimiser.direction, change.copy())
+        mean[trainable] += np.subtract(step, change, out=change)
         return mean
 
     def _asked(self, method: Callable[..., Array], changes: Array, *others: Array) -> Array:
@@ -101,10 +111,13 @@ class GlobalModel:
         return answer
 
 
-def average(models: Sequence[Array], parts: Sequence[float]) -> Array:
+def average(models: Iterable[Array], parts: Sequence[float]) -> Array:
     """Equation 9: the sum of each model times its part, in float64 and in the order given."""
-    total, product = np.zeros((2, len(models[0])))
-    for model, part in zip(models, parts, strict=True):
-        if part:
-            total += np.multiply(model, np.float64(part), out=product)
+    total, remaining = np.zeros(0), iter(models)
+    for part in parts:
+        model = next(remaining)
+        total = total if len(total) else np.zeros(len(model))
+        for start in range(0, len(model), _BLOCK) if part else ():
+            total[start : start + _BLOCK] += model[start : start + _BLOCK] * np.float64(part)
+        del model  # before the next is read
     return total

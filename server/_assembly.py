@@ -15,6 +15,7 @@ from ..common._data.described.spec_from_outline import Outline
 from ..common._data.logs.split import HoldOut
 from ..common._errors import DivergedError, InputError
 from ..common._files import write_atomically
+from ..common._flower.grid import OwnGrid
 from ..common._learning.answers import answers_of
 from ..common._learning.arguments import Arguments
 from ..common._learning.evaluation import Evaluator
@@ -50,6 +51,7 @@ from ._strategy import OffloadStrategy
 from ._traffic import Traffic
 
 _DIVERGED_AT = 1000  # times the first loss
+_LARGE = 4_000_000  # weights, from which a real server is sparing with its memory
 _FIRST_SAMPLES = 50_000  # are enough to find that
 
 
@@ -58,6 +60,7 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
     started = time.perf_counter()
     inputs = _inputs(grid, setup, path)
     inputs.announce()
+    inputs.learner.model.keeps_copies = not identity or inputs.learner.model.packing.size < _LARGE
     setup, config, learner, spec = inputs.setup, inputs.config, inputs.learner, inputs.data.spec
     with (
         RunFolder(path, "server" if identity else "run", learner.model.save) as folder,
@@ -65,6 +68,8 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
         ExitStack() as stack,
     ):
         scheduler = setup.scheduler()
+        if isinstance(grid, OwnGrid):
+            grid.reply_bytes = scheduler.workload.upload_bytes
         traffic = Traffic(learner.model.packing, config.compression, setup.rule)
         model = GlobalModel(
             setup.aggregation, learner.model.initial_weights, traffic.codec.trainable
@@ -115,7 +120,9 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
         if identity and scheduler.members:
             _describe_bench(setup, scheduler, folder)
             stack.callback(_describe_bench, setup, scheduler, folder)  # as it is by then
-        strategy = OffloadStrategy(scheduler, roster, edge, model, traffic)
+        strategy = OffloadStrategy(
+            scheduler, roster, edge, model, traffic, path if identity else None
+        )
         show = stack.enter_context(progress(config.rounds))
         may_overlap = not (identity or config.pace)
         Loop(config, strategy, folder, script, state, *_test(inputs), show, may_overlap).run(grid)
@@ -206,7 +213,7 @@ def _job(inputs: Inputs, run_id: str, port: int, emulation: Emulation | None) ->
         own_parts=None if emulation else _own_parts(inputs),
         layout=learner.model.packing.layout,
         frozen=learner.model.frozen_digest,
-        weights=len(learner.model.initial_weights),
+        weights=learner.model.packing.size,
         public_data=config.data.name if config.data.is_public else None,
         partition=config.partition,
         quotas=[(quota, len(list(rows))) for quota, rows in groupby(inputs.setup.quotas)],

@@ -19,7 +19,8 @@ from ..common._learning.privacy.private_learner import PrivateLearner
 from ..common._learning.seeding import use_one_thread
 from ..common._learning.stored import read_state_dict
 from ..common._learning.training import Learner
-from ..common._machines.processor import read_profile, work_ratio
+from ..common._machines.link import Link
+from ..common._machines.processor import MachineProfile, read_profile, work_ratio
 from ..common._settings.fields import StepWork
 from ..common._settings.schema import Config
 from ..common._text.names import some
@@ -108,7 +109,7 @@ class Inputs:
         needs_work = config.cost.work_follows_model and config.cost.model_work is None
         setup = setup.with_sizes(
             sample_bytes=data.spec.record.itemsize,
-            model_bytes=learner.model.initial_weights.nbytes,
+            model_bytes=4 * learner.model.packing.size,
             statistics_bytes=4 * sum(size for size, trains in tensors if not trains),
             model_tensors=sum(1 for size, trains in tensors if trains and size),
             model_work=_model_work(config, learner.model) if needs_work else None,
@@ -132,10 +133,7 @@ class Inputs:
         shapes = repr((self.setup.rows, spec, self.learner.model.packing.layout))
         own = (row.model_dump(include=_LATER_COLUMNS, exclude_none=True) for row in self.setup.rows)
         shapes += "".join(map(repr, filter(None, own)))
-        shapes += "".join(one.model_dump_json(exclude=_PROSE) for one in self.setup.profiles)
-        if link := self.setup.machines.link:  # as in format 1, unless its distance matters
-            idle = set() if self.config.cell.gains == "from_path_loss" else {"distance_m"}
-            shapes += link.model_copy(update={"format": 1}).model_dump_json(exclude=_PROSE | idle)
+        shapes += "".join(map(self._constants, [*self.setup.profiles, self.setup.machines.link]))
         shapes += "".join(Path(row.hardware).name for row in self.setup.rows if row.hardware)
         content = hashlib.sha256(repr(list(self.setup.channel.logs.values())).encode())
         for data in (
@@ -147,6 +145,17 @@ class Inputs:
             if data.allowed is not None:
                 content.update(data.allowed.tobytes())
         return hashlib.sha256(shapes.encode()).hexdigest()[:16] + content.hexdigest()[:16]
+
+    def _constants(self, entry: MachineProfile | Link | None) -> str:
+        """As checkpoints have always hashed them, with later constants only where those matter."""
+        if entry is None:
+            return ""
+        idle, version = {"threads"}, min(entry.format, 2)
+        if isinstance(entry, Link):
+            is_placed, version = self.config.cell.gains == "from_path_loss", 1
+            idle = {"distance_m"} if not is_placed else set()
+            idle |= {"receive_j_per_bit"} if not entry.receive_j_per_bit else set()
+        return entry.model_copy(update={"format": version}).model_dump_json(exclude=_PROSE | idle)
 
     @cached_property
     def about_the_test(self) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from flwr.serverapp import Grid
 
 from ..common._array import Array
 from ..common._errors import DivergedError, RunError
+from ..common._heap import give_back
 from ..common._settings.schema import Config
 from ._records.checkpoint import State
 from ._records.console import why_idle
@@ -96,6 +97,7 @@ class Loop:
                 setattr(record, name, scores.get(name))
             self._scores = scores | {"tested_round": record.round}
         state.scores.update(self._scores | state.scores)
+        give_back(state.arrays["weights"].nbytes)  # what the test has used
         self.folder.add(record, rows, state)
         self.show(record)
 

@@ -20,10 +20,10 @@ class Machines:
     """A run's link, its edge's profile, and those of its devices. Each file is read once."""
 
     def __init__(self, config: Config) -> None:
-        link, edge = config.cell.link, config.edge.hardware
-        self.link = read_link(link, "cell.link") if link else None
-        self.edge = read_profile(edge, "edge.hardware") if edge else None
-        self._profile = cache(lambda choice: read_profile(choice, "cell.hardware"))
+        link, edge, edition = config.cell.link, config.edge.hardware, config.catalogue
+        self.link = read_link(link, "cell.link", edition) if link else None
+        self.edge = read_profile(edge, "edge.hardware", edition) if edge else None
+        self._profile = cache(lambda choice: read_profile(choice, "cell.hardware", edition))
         for choice in config.cell.hardware or ():
             self._profile(choice)
 

@@ -4,6 +4,7 @@ import logging
 import time
 from collections import deque
 from dataclasses import dataclass, field
+from pathlib import Path
 from statistics import median_low
 from typing import Any
 
@@ -13,6 +14,7 @@ from flwr.serverapp import Grid
 from ..common._array import Array
 from ..common._cost.speed import NOISE_S
 from ..common._cost.work import Work
+from ..common._flower.grid import replies_to
 from ..common._learning.compression import is_sound
 from ._aggregation import GlobalModel
 from ._devices.exchange import Exchange
@@ -39,6 +41,7 @@ class OffloadStrategy:
     edge: Edge
     model: GlobalModel
     traffic: Traffic
+    spool: Path | None = None  # a folder in which large updates may wait
     _overheads_s: deque[float] = field(default_factory=lambda: deque(maxlen=_POOLED_ROUNDS))
 
     def gather(self, grid: Grid) -> Absent:
@@ -59,11 +62,12 @@ class OffloadStrategy:
             self.traffic.publish(model.weights, plan.latest_change)
 
         # Each device decides, trains and offloads. Meanwhile the edge trains on what it is sent.
-        replies = grid.send_and_receive(exchange.messages(offload_timeout_s), timeout=timeout_s)
+        exchange.take(replies_to(grid, exchange.messages(offload_timeout_s), timeout_s), self.spool)
         edges = edge.finish()
-        work, profiles, models = exchange.read(replies)
+        work, profiles, models = exchange.read()
 
         edge_weight = self._aggregate(plan, work, models, edges.weights)
+        self.traffic.end_round()
         plan = plan.with_arrivals(work)
         if last := edge.go_last(model.weights, plan.terms.edge):
             edges, edge_weight = last, self._take_edges(last.weights)
@@ -99,10 +103,14 @@ class OffloadStrategy:
 
         weighting = weigh(self.scheduler.policy, plan, work, edge_is_sound)
         counted = weighting.samples > 0  # not a device that has left all its samples to the edge
-        weights = [models[name].weights for name in names[counted]]
-        if plan.round == 1 and weights and all(np.array_equal(w, traffic.known) for w in weights):
+        updates = [models[name] for name in names[counted]]
+        if (
+            plan.round == 1
+            and updates
+            and all(np.array_equal(u.weights(), traffic.known) for u in updates)
+        ):
             _log.warning("no device changed the model in round 1; see train.lr and the local rule")
-        weights = traffic.moved(weights, self.model.weights)
+        weights = traffic.moved(updates, self.model.weights)
         edge_part, edge_boost = weighting.edge_part, weighting.edge_boost
         samples = weighting.samples[counted]
         self.model.aggregate(plan.round, weights, samples, edge, edge_part, edge_boost)

@@ -1,6 +1,6 @@
 """What travels in a round: the global model, the devices' updates, and a local rule's parts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +17,13 @@ from ..common._settings.learning import CompressionConfig
 from ._state import as_array, prefixed, under
 
 NOT_FINITE = "its weights have NaN or infinite values, or some above 1e8"
+_MOST_KEPT_BYTES = 2**20
 
 
 class LocalModel(NamedTuple):
     """What a device has trained."""
 
-    weights: Array
+    weights: Callable[[], Array]  # a large model is decoded anew each time, to save memory
     rule_reply: dict[str, Any]
     raw: Mapping[str, bytes]  # as it came
 
@@ -64,17 +65,26 @@ class Traffic:
         """Raises ValueError for an update that cannot be used."""
         message, reply = self._rule_messages.reply, raw.get(FOR_RULE, b"")
         weights = self.codec.decode(raw.get(WEIGHTS, b""), self.known)
-        model = LocalModel(weights, message.decode(reply), raw)
+        known = self.known
+        model = LocalModel(
+            lambda: self.codec.decode(raw[WEIGHTS], known), message.decode(reply), raw
+        )
         if not (is_sound(weights) and message.is_sound(reply)):
             raise ValueError(NOT_FINITE)
-        return model
+        return (
+            model if weights.nbytes > _MOST_KEPT_BYTES else model._replace(weights=lambda: weights)
+        )
 
-    def moved(self, models: list[Array], weights: Array) -> list[Array]:
+    def moved(self, models: list[LocalModel], weights: Array) -> Iterator[Array]:
         """The devices' models, as if they had started from the server's own `weights`."""
         if self._change_codec is None:
-            return models
+            return (model.weights() for model in models)
         rounded_away = weights - self.known
-        return [model + rounded_away for model in models]
+        return (model.weights() + rounded_away for model in models)
+
+    def end_round(self) -> None:
+        if self._change_codec is None:  # the next round publishes a whole new model
+            self.known = np.zeros(0)
 
     def respond(self, replies: list[dict[str, Any]], members: int) -> None:
         """The server's half of the local rule makes what devices receive next."""

@@ -100,6 +100,7 @@ COMMANDS = {
             "privacy.epsilon=E": "adds noise to its updates; privacy.total_epsilon covers all runs",
             "model._target_=NAME": "allows a model of your own; local._target_ allows a rule",
             "profile=FILE budget_j=J": "its real speed and power, and its joules for each round",
+            "install=better": "keeps its earlier model if the new one is clearly worse",
             "once=true": "exit after one run",
         },
         ["mecfl device join=kitchen.join data.path=mine.csv disclose=true out=mine"],
@@ -111,6 +112,7 @@ COMMANDS = {
         {
             "out=FILE": "profile.json by default",
             "seconds=N": "how long to train",
+            "threads=N": "the cores to train on; all by default",
             "meter=NAME": "ina, pmic, rapl, battery or none; by default the first that works",
         },
         ["mecfl calibrate out=my-board.json"],

@@ -48,6 +48,8 @@ def own_folders(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     known = set(sys.modules)
     yield
+    if torch := sys.modules.get("torch"):  # a real device in this process may have taken more
+        torch.set_num_threads(1)
     for name in set(sys.modules) - known:  # the next test may write a module of the same name
         if str(tmp_path) in str(getattr(sys.modules[name], "__dict__", {}).get("__file__")):
             del sys.modules[name]

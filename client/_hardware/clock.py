@@ -88,17 +88,24 @@ class Cpufreq:
             write_atomically(self._saved, json.dumps({"format": 1, "limits": old}).encode())
 
     def _take_stock(self) -> None:
-        self._top = {policy: self._own[policy / "scaling_max_freq"] for policy in self._policies}
+        self._top = {}
+        for policy in self._policies:  # a boost may lie above the steps, where no limit reaches it
+            own = self._own[policy / "scaling_max_freq"]
+            self._top[policy] = max((khz for khz in _steps_khz(policy) if khz <= own), default=own)
         fastest = max(self._top, key=self._top.__getitem__)
         self.top_hz = 1000.0 * self._top[fastest]
         self.lowest = min(1000 * _khz(fastest / "cpuinfo_min_freq") / self.top_hz, 1.0)
-        self._steps = []  # none where the driver takes any value
-        with suppress(OSError):
-            steps = (fastest / "scaling_available_frequencies").read_text().split()
-            self._steps = [s for khz in steps if (s := 1000 * int(khz) / self.top_hz) <= 1]
+        self._steps = [s for khz in _steps_khz(fastest) if (s := 1000 * khz / self.top_hz) <= 1]
 
     def _limits(self) -> list[Path]:
         return [p / f"scaling_{end}_freq" for p in self._policies for end in ("max", "min")]
+
+
+def _steps_khz(policy: Path) -> list[int]:
+    """None where the driver takes any value."""
+    with suppress(OSError, ValueError):
+        return list(map(int, (policy / "scaling_available_frequencies").read_text().split()))
+    return []
 
 
 def _khz(path: Path) -> int:

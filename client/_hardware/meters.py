@@ -124,7 +124,9 @@ class Ina:
         if not self._rails:
             raise NoMeterError(
                 "no INA2xx or INA3221 in hwmon. With one wired in, as root: "
-                "echo ina219 0x40 > /sys/bus/i2c/devices/i2c-1/new_device"
+                "echo ina219 0x40 > /sys/bus/i2c/devices/i2c-1/new_device. Then write its shunt "
+                "in micro-ohms to the new hwmon folder's shunt_resistor, such as 100000 for 0.1 "
+                "ohm. The kernel assumes 0.01 ohm, and would read such a board ten times too high"
             )
         # A chip that averages its conversions is behind by that long.
         interval_ms = _text(self._rails[0][0].with_name("update_interval"))

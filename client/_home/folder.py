@@ -1,5 +1,6 @@
 """The model in a device's folder. Whenever the process dies, no half of one is there."""
 
+import logging
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,10 @@ from ...common._learning.model_card import INCOMING, NAME, ModelCard, newest
 
 _FILES = ("model.pt", NAME)
 _DRAFT = f".model{DRAFT}"
+PREVIOUS = "previous"
+_MARK = ".mecfl-previous"  # without it, a model in that folder is the owner's own
+
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -33,18 +38,42 @@ def prepare(folder: Path) -> None:
     with writing(folder):
         remove_drafts(folder)
         _move_in(folder)
+        if (folder / PREVIOUS / _MARK).exists():
+            remove_drafts(folder / PREVIOUS)
+            _move_in(folder / PREVIOUS)
 
 
 def keep_model(folder: Path, state_dict: bytes, card: bytes) -> None:
-    """Two files cannot be replaced in one step, so they first appear together in a subfolder."""
+    """The model that was there goes to previous/."""
     _refuse_other_model(folder)
     with writing(folder):
         _move_in(folder)
-        (draft := folder / _DRAFT).mkdir()
-        for name, content in zip(_FILES, (state_dict, card), strict=True):
-            write_atomically(draft / name, content)
-        replace(draft, folder / INCOMING)
-        _move_in(folder)
+        if (folder / "model.pt").exists():
+            _keep_previous(folder, state_dict)
+        _put(folder, state_dict, card)
+
+
+def _keep_previous(folder: Path, new: bytes) -> None:
+    previous = folder / PREVIOUS
+    is_taken = previous.is_file() or any((previous / name).exists() for name in _FILES)
+    if is_taken and not (previous / _MARK).exists():
+        _log.warning("%s is not mecfl's, so the earlier model is not kept there", previous)
+        return
+    old = [(folder / name).read_bytes() for name in _FILES]
+    if old[0] != new:  # a resumed run may deliver the same model again
+        previous.mkdir(exist_ok=True)
+        (previous / _MARK).touch()
+        _move_in(previous)
+        _put(previous, *old)
+
+
+def _put(folder: Path, *contents: bytes) -> None:
+    """Two files cannot be replaced in one step, so they first appear together in a subfolder."""
+    (draft := folder / _DRAFT).mkdir()
+    for name, content in zip(_FILES, contents, strict=True):
+        write_atomically(draft / name, content)
+    replace(draft, folder / INCOMING)
+    _move_in(folder)
 
 
 def _refuse_other_model(folder: Path) -> None:

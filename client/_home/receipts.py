@@ -16,7 +16,7 @@ from ...common._text.tables import Table, required
 from .folder import writing
 
 NAME = "receipts.csv"
-FORMAT = 1
+FORMAT = 2
 
 
 class RunReceipt(BaseModel, defer_build=True):
@@ -34,6 +34,9 @@ class RunReceipt(BaseModel, defer_build=True):
         total_epsilon: Of all its private runs together, at its owner's delta or 1e-5.
         accuracy, r2, mae, test_samples: The last model on its own test samples. They are empty if
             the server does the testing.
+        installed: `new` if the run's model is in the folder, or `kept` if `install=better` has
+            kept the earlier one.
+        slowed_by: On a Raspberry Pi, `heat`, `low voltage` or both, if they slowed it in the run.
         run, format: The run's id, and the version of this file's format.
     """
 
@@ -55,6 +58,8 @@ class RunReceipt(BaseModel, defer_build=True):
     started: str
     run: str
     format: int = FORMAT
+    installed: Literal["new", "kept"] | None = None
+    slowed_by: str | None = None
 
     def plus(self, **amounts: float) -> "RunReceipt":
         sums = {name: getattr(self, name) + amount for name, amount in amounts.items()}
@@ -77,6 +82,12 @@ class RunReceipt(BaseModel, defer_build=True):
                 f"  Privacy of the samples that have not left: epsilon {self.epsilon:.3g} with a "
                 f"delta of {self.privacy_delta:g}, and {self.total_epsilon:.3g} over all runs"
             )
+        if self.slowed_by:
+            lines.append(
+                f"  Slowed by {self.slowed_by}, so the board's times are not its usual ones"
+            )
+        if self.installed == "kept":
+            score += ". That is clearly worse than the device's earlier model, which stays"
         return "\n".join(lines + [f"  Model: {score}"] * (self.outcome == "finished"))
 
 
@@ -112,7 +123,8 @@ def read_receipts(folder: Path) -> list[RunReceipt]:
 
 def keep_receipt(folder: Path, receipt: RunReceipt) -> None:
     with writing(folder):
-        receipts = {one.run: one for one in read_receipts(folder)} | {receipt.run: receipt}
+        receipts = {one.run: one for one in read_receipts(folder)}
+        receipts[receipt.run] = receipt.model_copy(update={"format": FORMAT})
         writer = csv.DictWriter(
             text := io.StringIO(), list(RunReceipt.model_fields), lineterminator="\n"
         )

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...common._array import Array
 from ...common._pacing import keeping_pace
-from ...common._protocol.addresses import SERVER_NAME, TICKET_KEY, address
+from ...common._protocol.addresses import PATIENT_OPTIONS, SERVER_NAME, TICKET_KEY, address
 from ...common._protocol.offload_pb2 import Header, Piece
 from ...common._protocol.offload_pb2_grpc import OffloadStub
 
@@ -27,6 +27,10 @@ _OPTIONS = [
     ("grpc.enable_http_proxy", 0),  # samples go to the edge and nowhere else
     ("grpc.use_local_subchannel_pool", 1),  # so a new channel forgets an old one's back-off
     ("grpc.min_reconnect_backoff_ms", 3000),  # gRPC's name for the time allowed to connect
+    *PATIENT_OPTIONS,
+    # These turn on TCP's own timeout for data that gets no further. No round lasts until a ping.
+    ("grpc.keepalive_time_ms", 2**31 - 2),
+    ("grpc.keepalive_timeout_ms", 30_000),
 ]
 
 _log = logging.getLogger(__name__)

@@ -86,6 +86,7 @@ def charge(
     if link:
         quiet_s = np.maximum(time_s - cell.download_s - upload_s - offload_s, 0)
         receive_j = np.full(len(cell), link.receive_w * cell.download_s)
+        receive_j += link.receive_j_per_bit * 8 * cell.broadcast_bytes
         tail_j = link.tail_w * np.minimum(link.tail_s, quiet_s)
     return Cost(
         train_s=train_s,

@@ -5,39 +5,34 @@ Flower's own connection ends the process on any error, and a device must outlive
 
 import ssl
 import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import partial
-from typing import Any, cast
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import cast
 
 import httpx
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import load_ssh_private_key
 from flwr.app import Message
-from flwr.app.message import remove_content_from_message
 from flwr.common.constant import HEARTBEAT_MIN_INTERVAL
-from flwr.common.serde import message_to_proto
 from flwr.proto import fleet_pb2
 from flwr.proto.heartbeat_pb2 import SendNodeHeartbeatRequest
 from flwr.proto.node_pb2 import Node
 from flwr.supercore.inflatable import inflatable_object as objects
-from flwr.supercore.inflatable import inflatable_protobuf_utils as transport
-from flwr.supercore.inflatable import inflatable_utils as transfer
+from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
 from flwr.supercore.primitives.asymmetric import public_key_to_bytes
 from flwr.supercore.protobuf.client import ProtobufRequestContext
 from flwr.supernode.fleet_http_client import FleetHttpClient
 from flwr.supernode.node_auth_http_interceptor import NodeAuthHttpInterceptor
 
 from .._errors import InputError
+from .._heap import give_back
 from .._protocol.addresses import address
 from .._protocol.join import NOT_INVITED, Join
-from . import shortcut
+from . import shortcut, transfers
 from .messages import set_id
 
 _BEAT_S = 1.0
-_RETRY_AFTER_S = (0.3, 1.0, 3.0)
 _HOST_MISMATCH = (62, 64)  # OpenSSL's codes for a name and for an address
 _CLOCK_WRONG = (9, 10)  # not valid yet, or no longer
 
@@ -54,16 +49,28 @@ class _Client(FleetHttpClient):
     def __init__(self, url: str, signer: NodeAuthHttpInterceptor, tls: ssl.SSLContext) -> None:
         """Flower's own would read proxy settings, and follow them and redirects to other hosts."""
         self._base_url, self._interceptors, self._retry_invoker = url, (signer,), None
-        timeout = httpx.Timeout(30, connect=5)
+        self._signer = signer
+        timeout = httpx.Timeout(transfers.STALL_S, connect=10)
         self._client = httpx.Client(verify=tls, timeout=timeout, trust_env=False)
 
-    def exchange(self, pull: fleet_pb2.PullMessagesRequest, reply: list[bytes]) -> list[bytes]:
-        body = shortcut.joined([pull.SerializeToString(), *reply])
-        request = self._client.build_request("POST", self._base_url + shortcut.PATH, content=body)
-        response = self._send(ProtobufRequestContext(shortcut.PATH, pull, request))
-        if response.status_code == httpx.codes.FORBIDDEN:
-            raise OlderServerError("the server runs an older mecfl; install the same one on both")
-        return shortcut.split(response.raise_for_status().content)
+    @contextmanager
+    def post(
+        self, node: Node, path: str, parts: list[bytes], headers: dict[str, str]
+    ) -> Iterator[httpx.Response]:
+        """Its response is read as it comes."""
+        pull = fleet_pb2.PullMessagesRequest(node=node)
+        body = shortcut.joined([pull.SerializeToString(), *parts])
+        url, client = self._base_url + path, self._client
+        request = client.build_request("POST", url, content=body, headers=headers)
+        context = ProtobufRequestContext(path, pull, request)
+        with closing(
+            self._signer.intercept(context, lambda _: client.send(request, stream=True))
+        ) as response:
+            if response.status_code == httpx.codes.FORBIDDEN:
+                raise OlderServerError(
+                    "the server runs an older mecfl; install the same one on both"
+                )
+            yield response.raise_for_status()
 
 
 class Fleet:
@@ -83,6 +90,8 @@ class Fleet:
         signer = NodeAuthHttpInterceptor(key, key.public_key())
         self._client = _Client(f"https://{self.address}", signer, tls)
         self._node = Node()
+        self._reply: tuple[str, list[bytes]] = "", []  # its question's id, and its objects
+        self._transfers = transfers.Transfers(lambda *call: self._client.post(self._node, *call))
 
     @contextmanager
     def session(self) -> Iterator[int]:
@@ -98,69 +107,34 @@ class Fleet:
                 with suppress(httpx.HTTPError):
                     leaving = fleet_pb2.DeactivateNodeRequest(node_id=self._node.node_id)
                     self._client.DeactivateNode(leaving)
-        except (httpx.HTTPError, transfer.ObjectPullError) as error:
+        except httpx.HTTPError as error:
             raise self._explain(error) from None
 
-    def receive(self, reply: Message | None = None) -> Message | None:
-        """Send `reply`, and give the next message. The server holds on a while if it has none."""
-        exchange = partial(self._client.exchange, fleet_pb2.PullMessagesRequest(node=self._node))
-        parts = self._as_parts(reply) if reply else []
-        if not (answer := _patiently(exchange, parts) if parts else exchange([])):
+    def receive(self) -> Message | None:
+        """Send the reply that was left, and give the next message if one comes soon."""
+        (question, sent), self._reply = self._reply, ("", [])
+        if not (parts := self._transfers.exchange(question, sent)):
             return None
-        pulled = fleet_pb2.PullMessagesResponse.FromString(answer[0])
-        route = (self._node, pulled.messages_list[0].metadata.run_id)
-        tree = pulled.message_object_trees[0]
-        if contents := shortcut.by_id(answer[1:]):
-            message = cast(Message, transfer.inflate_object_from_contents(tree.object_id, contents))
-        else:
-            pull = partial(_patiently, self._client.PullObject)
-            message = transfer.pull_and_inflate_object_from_tree(
-                tree,
-                transport.make_pull_object_fn_protobuf(pull, *route),
-                lambda _: None,  # the server frees a message when it has the reply
-                return_type=Message,
-            )
+        tree = fleet_pb2.PullMessagesResponse.FromString(parts.pop(0)).message_object_trees[0]
+        contents, size = shortcut.by_id(parts), sum(map(len, parts))
+        parts.clear()  # so that each object is freed once it is read
+        give_back(size)
+        message = cast(Message, inflate_object_from_contents(tree.object_id, contents))
         set_id(message, tree.object_id)
+        give_back(size)
         return message
 
-    def send(self, reply: Message) -> None:
-        """On Flower's own routes, which take a reply of any size and wait for no message."""
-        with objects.no_object_id_recompute():
-            set_id(reply, reply.object_id)
-            request = fleet_pb2.PushMessagesRequest(
-                node=self._node,
-                messages_list=[message_to_proto(remove_content_from_message(reply))],
-                message_object_trees=[objects.get_object_tree(reply)],
-            )
-            pushed = _patiently(self._client.PushMessages, request)
-            push = transport.make_push_object_fn_protobuf(
-                partial(_patiently, self._client.PushObject),
-                self._node,
-                reply.metadata.run_id,
-                pushed.session_id,
-            )
-
-            def push_if_wanted(object_id: str, content: bytes) -> None:
-                # Equal objects are stored once. If another device's completes this reply, the
-                # server is done with it before the rest arrives.
-                with suppress(transfer.ObjectPushError):
-                    push(object_id, content)
-
-            wanted = set(pushed.objects_to_push)
-            transfer.push_objects(
-                objects.get_all_nested_objects(reply), push_if_wanted, object_ids_to_push=wanted
-            )
-
-    def _as_parts(self, reply: Message) -> list[bytes]:
-        """For the shortcut. A reply that is too large for it is sent here, and has no parts."""
+    def leave(self, reply: Message) -> None:
+        """It goes with the next `receive` or `flush`."""
         with objects.no_object_id_recompute():
             nested = objects.get_all_nested_objects(reply)
             contents = [nested.pop(reply.object_id).deflate()]
             contents += (part.deflate() for part in nested.values())
-        if sum(map(len, contents)) <= shortcut.MOST_BYTES:
-            return [reply.metadata.reply_to_message_id.encode(), *contents]
-        self.send(reply)
-        return []
+        self._reply = reply.metadata.reply_to_message_id, contents
+
+    def flush(self) -> None:
+        (question, sent), self._reply = self._reply, ("", [])
+        self._transfers.upload(question, sent)
 
     def _activate(self) -> int:
         request = fleet_pb2.ActivateNodeRequest(
@@ -192,6 +166,8 @@ class Fleet:
         cause: BaseException | None = error
         while cause and not isinstance(cause, ssl.SSLCertVerificationError):
             cause = cause.__cause__ or cause.__context__
+        if isinstance(error, httpx.ReadTimeout | httpx.WriteTimeout):
+            return DisconnectedError(f"the link to {self.address}, which has stalled")
         if not isinstance(cause, ssl.SSLCertVerificationError):
             return DisconnectedError(f"the server at {self.address}")
         if cause.verify_code in _CLOCK_WRONG:
@@ -208,12 +184,3 @@ class Fleet:
     def _invite_again(self) -> str:
         join = self._join
         return f"Get a new join file: on the server, `mecfl invite {join.name} host={join.host}`"
-
-
-def _patiently(call: Callable[[Any], Any], request: object) -> Any:
-    """Ride out a short gap in the network, which would otherwise cost the round."""
-    for pause_s in _RETRY_AFTER_S:
-        with suppress(httpx.TransportError):
-            return call(request)
-        time.sleep(pause_s)
-    return call(request)

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import re
+import struct
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 from functools import partial
 
@@ -20,18 +21,20 @@ from flwr.superlink.routers.fleet.node_auth import authenticate_node
 from google.protobuf.message import DecodeError
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import JSONResponse, Response
+from starlette.responses import JSONResponse, Response, StreamingResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .._protocol.join import NOT_INVITED
 from . import shortcut
 from .clocks import clock_problem
-from .link_state import LinkState
+from .link_state import LinkState, Progress
 
 _ROUTES = re.compile(
     "/v1/fleet/((de)?activate-node|send-node-heartbeat|(pull|push)-(messages|object)"
     "|get-run|get-fab|confirm-message-received)"
 )
+_OWN_ROUTES = (shortcut.PATH, shortcut.PIECE_PATH)
+_BLOCK_BYTES = 2**18
 _MOST_BYTES = 6 * 2**20  # Flower cuts weights into objects of 5 MiB
 _HOLD_S = 2.0
 
@@ -61,7 +64,7 @@ class Gate:
         try:
             request = Request({**scope, "app": self._superlink}, receive)
             answer = await self._inspect(request, body)
-        except (DecodeError, ValueError):
+        except (DecodeError, ValueError, struct.error):
             answer = _refuse(400, "the request is not Flower's protobuf")
         except HTTPException as error:
             answer = _refuse(error.status_code, error.detail)
@@ -77,15 +80,25 @@ class Gate:
     async def _inspect(self, request: Request, body: bytearray) -> Response | None:
         """The answer, or None to leave the request to Flower."""
         path = request.scope["path"]
-        if request.method != "POST" or not (path == shortcut.PATH or _ROUTES.fullmatch(path)):
+        if request.method != "POST" or not (path in _OWN_ROUTES or _ROUTES.fullmatch(path)):
             return _refuse(403, "only Flower's fleet routes are open, to invited devices")
         async for chunk in request.stream():
             body += chunk
             if len(body) > _MOST_BYTES:
                 return _refuse(413, f"a request may have at most {_MOST_BYTES} bytes")
 
-        if path == shortcut.PATH:
-            return await self._exchange(request, bytes(body))
+        if path in _OWN_ROUTES:
+            pull, *parts = shortcut.split(bytes(body))
+            request.state.protobuf_request = pulling = PullMessagesRequest.FromString(pull)
+            authenticate_node(request)
+            if path == shortcut.PATH:
+                return await self._exchange(request, pulling.node.node_id, parts)
+            question, place, piece = parts
+            offset, size = shortcut.PLACE.unpack(place)
+            has = self._state.store_piece(
+                pulling.node.node_id, question.decode(), offset, size, piece
+            )
+            return Response(has.to_bytes(8))
         if path.endswith("/activate-node"):
             self._read_invitations()
             key = ActivateNodeRequest.FromString(bytes(body)).public_key
@@ -103,11 +116,8 @@ class Gate:
             await self._hold(node_id, partial(self._state.has_mail, node_id))
         return None
 
-    async def _exchange(self, request: Request, body: bytes) -> Response:
-        pull, *reply = shortcut.split(body)
-        request.state.protobuf_request = pulling = PullMessagesRequest.FromString(pull)
-        authenticate_node(request)
-        state, node_id = self._state, pulling.node.node_id
+    async def _exchange(self, request: Request, node_id: int, reply: list[bytes]) -> Response:
+        state = self._state
         if reply:
             state.store_whole_reply(node_id, reply[0].decode(), shortcut.by_id(reply[1:]))
         await self._hold(node_id, partial(state.unanswered, node_id))
@@ -120,10 +130,26 @@ class Gate:
                         state.object_store.get_object_tree(header.metadata.message_id)
                     ],
                 )
-                is_small = sum(map(len, contents.values())) <= shortcut.MOST_BYTES
-                objects = contents.values() if is_small else ()
-                return Response(shortcut.joined([pulled.SerializeToString(), *objects]))
+                pieces = shortcut.framed([pulled.SerializeToString(), *contents.values()])
+                return self._from(request, header.metadata.message_id, pieces)
         return Response()
+
+    def _from(self, request: Request, message_id: str, pieces: list[bytes]) -> Response:
+        """The message from where the device says that it was cut."""
+        has_id, _, has = request.headers.get(shortcut.HEADER, "").partition(":")
+        size = sum(map(len, pieces))
+        first = int(has) if has_id == message_id and 0 <= int(has) < size else 0
+        headers = {shortcut.HEADER: f"{message_id}:{first}", "content-length": str(size - first)}
+        if size <= _BLOCK_BYTES:
+            return Response(shortcut.stretch(pieces, first, size), headers=headers)
+
+        async def blocks() -> AsyncIterator[bytes]:
+            for start in range(first, size, _BLOCK_BYTES):
+                self._state.note_progress(message_id, Progress("download", start, size))
+                yield shortcut.stretch(pieces, start, _BLOCK_BYTES)
+            self._state.note_progress(message_id, Progress("download", size, size))
+
+        return StreamingResponse(blocks(), headers=headers)
 
     async def _hold(self, node_id: int, mail: Callable[[], object]) -> None:
         """Answer a poll when there is mail. Devices then react at once, and idle at no cost."""

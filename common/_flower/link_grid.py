@@ -1,6 +1,6 @@
 """A Grid that works on SuperLink's state directly."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 from flwr.app import Error, Message
@@ -15,12 +15,13 @@ from flwr.supercore.inflatable.inflatable_object import (
     iterate_object_tree,
     no_object_id_recompute,
 )
-from flwr.supercore.inflatable.inflatable_utils import inflate_object_from_contents
 
 from ... import __version__
+from .._heap import give_back
 from .grid import OwnGrid
 from .link_state import LinkState
-from .messages import set_id
+from .messages import LINK_TOO_SLOW, set_id
+from .shortcut import OBJECT_BYTES
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class LinkGrid(OwnGrid):
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         state, ids = self._state, []
+        more = 2 + (8 + self.reply_bytes // OBJECT_BYTES if self.reply_bytes > 2**20 else 0)
         with no_object_id_recompute():
             for message in messages:
                 set_id(message, message_id := message.object_id)
@@ -70,41 +72,60 @@ class LinkGrid(OwnGrid):
                     state.object_store.put(object_id, objects[object_id].deflate())
                 header = remove_content_from_message(message)
                 self._sent[message_id] = _Sent(header, state.nodes[node_id].last_activated_at)
-                state.most_objects[message_id] = len(list(iterate_object_tree(tree))) + 2
+                state.most_objects[message_id] = len(list(iterate_object_tree(tree))) + more
                 state.store_message_ins(header)
                 self._on_mail(node_id)
                 ids.append(message_id)
         return ids
 
-    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+    def pull_messages(self, message_ids: Iterable[str]) -> Iterator[Message]:
         """The replies that are complete. One that is half pushed holds nothing up."""
         online = {node.node_id: node.last_activated_at for node in self.get_nodes()}
-        replies = []
         for message_id in message_ids:
             sent = self._sent[message_id]
             reply = self._reply(sent.header)
             if not reply and online.get(sent.header.metadata.dst_node_id) != sent.since:
-                gone = Error(ErrorCode.NODE_UNAVAILABLE, "it has gone offline or restarted")
-                reply = Message(gone, reply_to=sent.header)
+                reason = "it has gone offline or restarted"
+                if how_far := self._how_far(message_id):
+                    reason = f"its link has stalled after {how_far}, or {reason}"
+                reply = Message(Error(ErrorCode.NODE_UNAVAILABLE, reason), reply_to=sent.header)
             if reply:
-                replies.append(reply)
-                self.withdraw([message_id])
-        return replies
+                self._withdraw(message_id)
+                yield reply
+                del reply
 
-    def withdraw(self, message_ids: Iterable[str]) -> None:
+    def give_up(self, message_ids: Iterable[str]) -> list[Message]:
+        errors = []
         for message_id in message_ids:
-            del self._sent[message_id]
-            self._state.discard(message_id)
+            if how_far := self._how_far(message_id):
+                reason = f"its link had carried {how_far} by the deadline"
+                errors.append(
+                    Message(Error(LINK_TOO_SLOW, reason), reply_to=self._sent[message_id].header)
+                )
+            self._withdraw(message_id)
+        return errors
+
+    def last_moved(self, message_ids: Iterable[str]) -> float:
+        known = filter(None, map(self._state.progress.get, message_ids))
+        return max((progress.when for progress in known), default=0.0)
+
+    def _how_far(self, message_id: str) -> str | None:
+        progress = self._state.progress.get(message_id)
+        if progress is None or progress.done == progress.size:
+            return None
+        return f"{progress.done / 1e6:.2f} of the {progress.way}'s {progress.size / 1e6:.2f} MB"
+
+    def _withdraw(self, message_id: str) -> None:
+        del self._sent[message_id]
+        self._state.discard(message_id)
+        give_back(self.reply_bytes)
 
     def _reply(self, question: Message) -> Message | None:
-        state, question_id = self._state, question.metadata.message_id
-        contents = state.whole_replies.get(question_id)
-        if reply_id := state.message_ins_id_to_message_res_id.get(question_id):
-            contents = state.contents(reply_id)
-        if contents is None:
+        if (decode := self._state.whole_reply(question.metadata.message_id)) is None:
             return None
+        give_back(self.reply_bytes)  # the pieces that it came in
         try:
-            reply = inflate_object_from_contents(next(iter(contents)), contents)
+            reply = decode()
             assert isinstance(reply, Message)
             # The sender wrote the metadata inside. The question's says who that really was.
             if reply.has_error():

@@ -1,6 +1,12 @@
 """SuperLink's state with mecfl's rules for nodes."""
 
 import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from tempfile import SpooledTemporaryFile
+from typing import IO, Literal
 
 from flwr.app import Message
 from flwr.common.constant import (
@@ -16,15 +22,32 @@ from flwr.supercore.inflatable.inflatable_object import (
 from flwr.supercore.object_store import NoObjectInStoreError, ObjectStoreFactory
 from flwr.superlink.federation import NoOpFederationManager
 
+from . import shortcut
+from .inflating import inflated, inflated_file
+
 _OFFLINE_AFTER_S = 10.0  # of silence from `mecfl device`, which beats every second
 _TAKEOVER_AFTER_S = 2.5  # a restarted device need not wait until its old self counts as offline
 
 
+@dataclass(frozen=True)
+class Progress:
+    """How far a large message, or its reply, has come."""
+
+    way: Literal["download", "upload"]
+    done: int  # bytes; of a download, those that the network has taken
+    size: int
+    when: float = field(default_factory=time.perf_counter)
+
+
 class LinkState(InMemoryLinkState):
-    def __init__(self) -> None:
+    def __init__(self, spool: Path | None = None) -> None:
+        """Replies that come in pieces wait in nameless files in the folder `spool`."""
         super().__init__(NoOpFederationManager(), ObjectStoreFactory().store())
         self.most_objects: dict[str, int] = {}  # in the reply to each open message
         self.whole_replies: dict[str, dict[str, bytes]] = {}  # their objects, by question
+        self.progress: dict[str, Progress] = {}
+        self._spool = str(spool) if spool else None
+        self._spooled: dict[str, IO[bytes]] = {}
         self._heard: dict[int, float] = {}
         self._outdated: set[str] = set()  # open messages whose node has restarted since
 
@@ -57,6 +80,49 @@ class LinkState(InMemoryLinkState):
             if question and question.metadata.dst_node_id == node_id:
                 fits = len(objects) <= self.most_objects[question_id]
                 self.whole_replies.setdefault(question_id, objects if fits else {})
+
+    def store_piece(
+        self, node_id: int, question_id: str, offset: int, size: int, piece: bytes
+    ) -> int:
+        """Gives how many bytes of the reply are here, or `size` if no more are wanted."""
+        with self.lock:
+            question = self.message_ins_store.get(question_id)
+            if (
+                not question
+                or question.metadata.dst_node_id != node_id
+                or question_id in self.whole_replies
+            ):
+                return size
+            self.acknowledge_node_heartbeat(node_id, HEARTBEAT_MIN_INTERVAL)  # its beats may queue
+            if size > self.most_objects[question_id] * shortcut.OBJECT_BYTES:
+                self.whole_replies[question_id] = {}
+                return size
+            if question_id not in self._spooled:
+                self._spooled[question_id] = SpooledTemporaryFile(2**20, dir=self._spool)  # noqa: SIM115
+            file = self._spooled[question_id]
+            if offset == file.tell() and offset + len(piece) <= size:
+                file.write(piece)
+                self.progress[question_id] = Progress("upload", file.tell(), size)
+            if file.tell() >= size:
+                self.whole_replies[question_id] = {}
+            return file.tell()
+
+    def whole_reply(self, question_id: str) -> Callable[[], object] | None:
+        """A function that decodes it, and may fail in any way. None until all of it is here."""
+        with self.lock:
+            objects, file = self.whole_replies.get(question_id), self._spooled.get(question_id)
+            if reply_id := self.message_ins_id_to_message_res_id.get(question_id):
+                objects = self.contents(reply_id)  # a stock SuperNode's
+            if objects is None:
+                return None
+            if file and not objects:
+                return partial(inflated_file, file, self.most_objects[question_id])
+            return partial(inflated, objects)
+
+    def note_progress(self, message_id: str, progress: Progress) -> None:
+        with self.lock:
+            if message_id in self.most_objects:
+                self.progress[message_id] = progress
 
     def contents(self, object_id: str) -> dict[str, bytes] | None:
         """An object and all below it, the root first. None unless all are stored."""
@@ -104,6 +170,9 @@ class LinkState(InMemoryLinkState):
             self.most_objects.pop(message_id, None)
             self.whole_replies.pop(message_id, None)
             self._outdated.discard(message_id)
+            self.progress.pop(message_id, None)
+            if file := self._spooled.pop(message_id, None):
+                file.close()
             reply_id = self.message_ins_id_to_message_res_id.get(message_id, "")
             self.delete_messages({message_id})
         if session_id := self._object_push_session_by_root.get(reply_id):

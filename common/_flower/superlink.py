@@ -1,6 +1,7 @@
 """Flower's SuperLink, built to run inside the server's own process."""
 
 from collections.abc import Callable
+from pathlib import Path
 
 from flwr.cli.build import build_fab_from_files
 from flwr.superlink.main import create_app
@@ -17,9 +18,9 @@ class SuperLink:
     `invited` gives each invited public key, with the name of its device.
     """
 
-    def __init__(self, invited: Callable[[], dict[bytes, str]]) -> None:
+    def __init__(self, invited: Callable[[], dict[bytes, str]], spool: Path) -> None:
         self._invited = invited
-        self._state, flower = LinkState(), create_app()
+        self._state, flower = LinkState(spool), create_app()
         flower.state.linkstate_factory.state_instance = self._state
         flower.state.enable_supernode_auth = True
         # These serve the control routes only, and would slow down every fleet request.

@@ -16,7 +16,7 @@ _TOLERANCE = 0.002  # of the largest output, since processors round differently
 
 
 def answers_of(model: PackedModel) -> list[float]:
-    """Its loss and some outputs. Empty if chance or 16-bit rounding would differ between machines."""
+    """Its loss and some outputs. Empty if they rest on chance, or on 16-bit rounding."""
     try:
         first, second = (_answers(model, seed) for seed in (0, 1))
     except Exception:  # a user's model may refuse made-up weights

@@ -54,6 +54,7 @@ class PackedModel:
         self.seed = seed
         self.device = device
         self.feed = Feed(spec, device)
+        self.keeps_copies = True  # false saves a model's memory, and costs the time to build one
         self.is_built_in = not config.target
         self.blueprint = Blueprint(config, spec, task_of(spec, loss), seed, most_bytes)
         self._template = self.blueprint.template
@@ -64,6 +65,11 @@ class PackedModel:
         self.has_batch_norm = bool(batch_norms(self._template))
         self.packing = Packing(self._template, self.traits.changing)
         self._read_template()
+
+    @property
+    def initial_weights(self) -> Array:
+        """A new copy each time, since a device has no use for one."""
+        return WorkingCopy(self._template, self.packing).read()
 
     def least_batch(self, batch_size: int) -> int:
         return min(_LEAST_NORMED_BATCH if self.has_batch_norm else 2, batch_size)
@@ -84,7 +90,7 @@ class PackedModel:
             own = WorkingCopy(model, self.packing, keeps_tensors=is_shared and self.is_built_in)
         own.write(weights)
         yield own
-        if is_shared:
+        if is_shared and self.keeps_copies:
             self._spare.append(own)
 
     def save(self, weights: Array) -> bytes:
@@ -112,6 +118,5 @@ class PackedModel:
         self._read_template()
 
     def _read_template(self) -> None:
-        self.initial_weights = WorkingCopy(self._template, self.packing).read()
         self.frozen_digest = hashlib.sha256(self.frozen_bytes()).hexdigest()
         self._spare: list[WorkingCopy] = []

@@ -22,7 +22,7 @@ from .seeding import seeded
 from .size_guard import guarded
 from .tasks.loss import Task, task_of
 from .tasks.output import main_tensor
-from .weights import as_bytes, assign, tensors_of
+from .weights import are_same, as_bytes, assign, tensors_of
 
 _SHAKES = 16
 
@@ -122,7 +122,7 @@ class Blueprint:
     def _rebuilt(self) -> nn.Module:
         model = self._built()
         own, wanted = tensors_of(model), tensors_of(self.template)
-        assign(model, {n: t for n, t in wanted.items() if as_bytes(t) != as_bytes(own[n])})
+        assign(model, {n: t for n, t in wanted.items() if not are_same(t, own[n])})
         return model
 
     def _can_be_rebuilt(self) -> bool:
@@ -220,7 +220,7 @@ def _changing(before: nn.Module, trained: nn.Module) -> set[str]:
     return {
         name
         for name, tensor in tensors_of(before).items()
-        if tensor.requires_grad or as_bytes(tensor) != as_bytes(after[name])
+        if tensor.requires_grad or not are_same(tensor, after[name])
     }
 
 
@@ -232,7 +232,7 @@ def _gives_probabilities(model: nn.Module, spec: Spec) -> bool:
     with suppress(Exception):  # a model may refuse what weights this wild give
         for shake in range(_SHAKES):
             for weights, values in first:
-                weights.copy_(values + torch.randn_like(values) * shake**2 / _SHAKES)
+                weights.copy_(torch.randn_like(values).mul_(shake**2).div_(_SHAKES).add_(values))
             output = main_tensor(model(example_batch(spec)))
             has_fraction |= bool(((output > 0) & (output < 1)).any())
             is_outside = bool(((output < 0) | (output > 1)).any())

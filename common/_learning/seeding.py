@@ -17,6 +17,11 @@ def use_one_thread() -> None:
     torch.set_num_threads(1)
 
 
+def use_threads(count: int) -> None:
+    """For a real device, whose speed matters more than that last bit."""
+    torch.set_num_threads(count)
+
+
 class TorchStream:
     """While its block lasts, torch draws from this seed, on the CPU and on the given device.
 

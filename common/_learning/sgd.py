@@ -1,7 +1,8 @@
 """One step of local training."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,8 @@ Step = Callable[[Tensor, Tensor, float], None]  # features, labels, learning rat
 _Transform = Callable[[Tensor], Tensor]  # of one weight tensor's gradient
 
 _ADAM_BETAS, _ADAM_EPSILON = (0.9, 0.999), 1e-8
+# A working copy serves one device after another, and keeps its step for as long as it lives.
+_STEPS = WeakKeyDictionary[nn.Module, tuple[Classification, Step]]()
 
 
 def stepper(model: nn.Module, train: TrainConfig, loss: Loss) -> Step:
@@ -23,6 +26,7 @@ def stepper(model: nn.Module, train: TrainConfig, loss: Loss) -> Step:
     It follows torch.optim's SGD and Adam, whose import would cost each process 2 s.
     """
     if has_closed_form(model, train, loss):
+        assert isinstance(loss.task, Classification)
         return _closed_form_step(model, loss.task)
     trainable = [(w, _transforms(w, train)) for w in model.parameters() if w.requires_grad]
 
@@ -86,12 +90,12 @@ def _adam(weights: Tensor) -> _Transform:
     return direction
 
 
-@lru_cache(maxsize=8)  # a working copy serves one device after another
 def _closed_form_step(model: nn.Module, task: Classification) -> Step:
-    if isinstance(model, Logistic):
-        return _logistic_step(model, task)
-    assert isinstance(model, Perceptron)
-    return _perceptron_step(model, task)
+    known = _STEPS.get(model)
+    if known is None or known[0] != task:
+        make: Any = _logistic_step if isinstance(model, Logistic) else _perceptron_step
+        _STEPS[model] = known = task, make(model, task)
+    return known[1]
 
 
 def _logistic_step(model: Logistic, task: Classification) -> Step:

@@ -127,12 +127,12 @@ class Learner:
 
     def seconds_per_sample(self, data: Samples, seconds: float) -> float:
         """Measure one epoch's speed on this machine, over about that long."""
-        draw = np.random.default_rng(0)
+        draw, weights = np.random.default_rng(0), self.model.initial_weights
         some = data.subset(slice(8 * self.settings.batch_size))
-        self.fit(self.model.initial_weights, data.subset(slice(2)), draw)  # this sets things up
+        self.fit(weights, data.subset(slice(2)), draw)  # this sets things up
         started, trained = time.perf_counter(), 0
         while not trained or time.perf_counter() - started < seconds:
-            self.fit(self.model.initial_weights, some, draw)
+            self.fit(weights, some, draw)
             trained += len(some) * self.settings.epochs
         return (time.perf_counter() - started) / trained
 

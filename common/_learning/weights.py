@@ -27,6 +27,7 @@ class Packing:
         self.shapes = {name: tuple(state[name].shape) for name in names if name in changing}
         self.frozen = [name for name in names if name not in changing]
         self.sizes = [state[name].numel() for name in self.shapes]
+        self.size = sum(self.sizes)
         # The others are running statistics, such as BatchNorm's.
         self.is_trainable = [state[name].requires_grad for name in self.shapes]
         self.trainable = {n: shape for n, shape in self.shapes.items() if state[n].requires_grad}
@@ -110,5 +111,16 @@ def assign(model: nn.Module, values: Mapping[str, Tensor]) -> None:
 
 
 def as_bytes(tensor: Tensor) -> bytes:
-    plain = tensor.detach().cpu().to_dense().clone(memory_format=torch.contiguous_format)
-    return plain.reshape(-1).view(torch.uint8).numpy().tobytes()
+    return _bytes_of(tensor).numpy().tobytes()
+
+
+def are_same(one: Tensor, other: Tensor) -> bool:
+    """Bit for bit, and without a copy of either."""
+    return torch.equal(_bytes_of(one), _bytes_of(other))
+
+
+def _bytes_of(tensor: Tensor) -> Tensor:
+    plain = tensor.detach().cpu().to_dense().reshape(-1)
+    return (
+        plain if plain.stride() == (1,) else plain.clone(memory_format=torch.contiguous_format)
+    ).view(torch.uint8)

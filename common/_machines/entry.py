@@ -10,12 +10,13 @@ from typing import Annotated, Any, Generic, Self, TypeVar
 from pydantic import BaseModel, StringConstraints, ValidationError, model_validator
 
 from .._errors import InputError
-from .._settings.fields import Name, Section, flat, user_path
+from .._settings.fields import EDITION, Name, Section, flat, user_path
 from .._text.encoding import open_text, text_encoding
 
 ASSUMED = "assumed"
 
 _NO_CONSTANTS = {"format", "name", "description", "meter", "sources"}
+_FIRST_EDITION = Path(__file__).with_name("first_edition.json")  # what has been corrected since
 _MOST_CHARACTERS = 2**20
 
 Content = TypeVar("Content", bound=BaseModel)
@@ -82,13 +83,16 @@ class Catalogue(Generic[Content]):
     def names(self) -> list[str]:
         return sorted(path.stem for path in self.folder.glob("*.json"))
 
-    def read(self, choice: str | Path, setting: str) -> Content:
+    def read(self, choice: str | Path, setting: str, edition: int = EDITION) -> Content:
         """A shipped entry's name comes before a file of that name. Errors start with `setting`."""
         is_shipped = isinstance(choice, str) and choice in self.names
         path = self.folder / f"{choice}.json" if is_shipped else user_path(Path(choice))
         try:
             if path.is_file():
-                return self._checked(self._parsed(path))
+                earlier = (
+                    json.loads(_FIRST_EDITION.read_bytes()) if is_shipped and edition == 1 else {}
+                )
+                return self._checked(self._parsed(path) | earlier.get(choice, {}))
         except (InputError, OSError) as error:
             raise InputError(f"{setting}={choice}: {error}") from None
         if isinstance(choice, Path):
@@ -153,6 +157,15 @@ class Catalogue(Generic[Content]):
         key, first = next(iter(problems.items()))
         rule = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
         return f"{key} is {_shown(first['input'])}, but {rule}" if key else rule
+
+
+def upgraded(stored: Any, version: int, added: Mapping[str, float], source: str) -> Any:
+    """A file of that format, with the constants that the next one has added."""
+    if not (isinstance(stored, dict) and stored.get("format") == version):
+        return stored
+    sources = stored.get("sources")
+    known = {"sources": dict.fromkeys(added, source) | sources} if isinstance(sources, dict) else {}
+    return {**added, **stored, **known, "format": version + 1}
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from .._settings.fields import DistanceM, LinkBps, PowerW
-from .entry import ASSUMED, Catalogue, Entry
+from .._settings.fields import EDITION, DistanceM, LinkBps, PowerW
+from .entry import ASSUMED, Catalogue, Entry, upgraded
 
 _MOST_BITS_PER_HZ = 30  # that is a signal 90 dB above the noise
 
@@ -25,6 +25,7 @@ class Link(Entry):
         send_w: The radio's draw while it sends.
         send_j_per_bit: What each bit that it sends costs on top of that.
         receive_w: Its draw while it receives.
+        receive_j_per_bit: What each bit that it receives costs on top of that.
         tail_w: Its draw while it stays awake after a transfer.
         tail_s: How long it stays awake.
         bandwidth_hz: The band.
@@ -44,15 +45,12 @@ class Link(Entry):
     bandwidth_hz: Annotated[float, Field(ge=1000, le=1e12)]
     outage_snr_db: Annotated[float, Field(ge=-60, le=100)]
     distance_m: DistanceM
+    receive_j_per_bit: Annotated[float, Field(ge=0, le=0.01)]
 
     @model_validator(mode="before")
     @classmethod
     def _upgraded(cls, stored: Any) -> Any:
-        """Format 1 has no distance."""
-        if stored.get("format") != 1 or not isinstance(stored.get("sources"), dict):
-            return stored
-        sources = {"distance_m": ASSUMED} | stored["sources"]
-        return {"distance_m": 250} | stored | {"format": 2, "sources": sources}
+        return upgraded(stored, 1, {"distance_m": 250, "receive_j_per_bit": 0}, ASSUMED)
 
     @model_validator(mode="after")
     def _rate_suits_band(self) -> Self:
@@ -90,6 +88,6 @@ LINKS = Catalogue(
 )
 
 
-def read_link(choice: str | Path, setting: str = "link") -> Link:
+def read_link(choice: str | Path, setting: str = "link", edition: int = EDITION) -> Link:
     """The catalogue's link of this name, or the one in this file."""
-    return LINKS.read(choice, setting)
+    return LINKS.read(choice, setting, edition)

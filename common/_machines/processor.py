@@ -1,11 +1,12 @@
 """A processor's profile: one of the catalogue, or one that `mecfl calibrate` has saved."""
 
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import Field, model_validator
 
 from .._settings.fields import (
+    EDITION,
     PSI_RANGE,
     Capacitance,
     CpuHz,
@@ -16,8 +17,9 @@ from .._settings.fields import (
     Seconds,
     Section,
     StepWork,
+    Threads,
 )
-from .entry import Catalogue, Entry
+from .entry import Catalogue, Entry, upgraded
 
 MeterName = Literal["ina", "pmic", "rapl", "battery"]
 
@@ -25,7 +27,7 @@ _Rate = Annotated[float, Field(ge=1, le=1e18)]
 
 
 class Rates(Section):
-    """How much of each kind of `StepWork` one core does in a second, at its full clock."""
+    """How much of each kind of `StepWork` the processor does in a second, at its full clock."""
 
     convolution: _Rate
     matrix: _Rate
@@ -35,7 +37,7 @@ class Rates(Section):
 
 
 class RateProfile(Entry):
-    """Format 2, which serves every model.
+    """A processor whose rates serve every model.
 
     Attributes:
         cpu_hz: The full clock.
@@ -43,6 +45,7 @@ class RateProfile(Entry):
         fixed_s: What a batch takes whatever its work.
         round_s: What handling a round's messages takes.
         rates: The speed at each kind of work.
+        threads: The cores that those rates and `train_w` are for.
         idle_w: The whole machine's draw at rest.
         train_w: The draw above that while it trains at the full clock.
         exponent: That draw is proportional to the clock to this power.
@@ -50,7 +53,7 @@ class RateProfile(Entry):
         meter: What a real device measures its energy with.
     """
 
-    format: Literal[2]
+    format: Literal[3]
     cpu_hz: CpuHz
     min_hz: Annotated[float, Field(ge=0, le=1e18)]
     fixed_s: Seconds
@@ -61,8 +64,15 @@ class RateProfile(Entry):
     exponent: Exponent
     tx_power_w: PowerW
     meter: MeterName | None
+    threads: Threads
 
     needs_step_work: ClassVar[bool] = True
+
+    @model_validator(mode="before")
+    @classmethod
+    def _upgraded(cls, stored: Any) -> Any:
+        """Format 2 was for one core."""
+        return upgraded(stored, 2, {"threads": 1}, "the only number that its format knows")
 
     @model_validator(mode="after")
     def _constants_agree(self) -> Self:
@@ -117,6 +127,7 @@ class CycleProfile(Section):
     min_hz: ClassVar[float] = 0.0
     round_s: ClassVar[float] = 0.0
     exponent: ClassVar[float] = 3.0
+    threads: ClassVar[int] = 1
     needs_step_work: ClassVar[bool] = False
 
     @property
@@ -144,14 +155,16 @@ MachineProfile = RateProfile | CycleProfile
 PROCESSORS = Catalogue[MachineProfile](
     noun="profile",
     folder=Path(__file__).with_name("processors"),
-    formats={1: CycleProfile, 2: RateProfile},
+    formats={1: CycleProfile, 2: RateProfile, 3: RateProfile},
     how_to_make="`mecfl calibrate` makes one",
 )
 
 
-def read_profile(choice: str | Path, setting: str = "profile") -> MachineProfile:
+def read_profile(
+    choice: str | Path, setting: str = "profile", edition: int = EDITION
+) -> MachineProfile:
     """The catalogue's profile of this name, or the one in this file."""
-    return PROCESSORS.read(choice, setting)
+    return PROCESSORS.read(choice, setting, edition)
 
 
 def work_ratio(work: StepWork, usual: StepWork) -> float:

@@ -23,6 +23,7 @@ MAX_DEVICES = 100_000
 MAX_SAMPLES = 100_000_000  # on one device
 MAX_SAMPLE_BYTES = 64 * 2**20
 MAX_MODEL_BYTES = 2 * 2**30
+EDITION = 2  # of the catalogue's constants
 LEAST_HZ = 1e6
 USUAL_TX_POWER_W = 0.2  # at which a link has its rate
 NO_BUDGET_J = 1e9  # the largest, which never binds
@@ -135,6 +136,7 @@ Round = Annotated[int, Field(ge=0, le=1_000_000)]  # 0 stands for none
 ByteCount = Annotated[int, Field(ge=0, le=10**15)]
 Amount = Annotated[float, Field(ge=0, le=1e60)]  # of seconds, joules or cycles that are worked out
 Exponent = Annotated[float, Field(gt=1, le=4)]
+Threads = Annotated[int, Field(ge=1, le=1024)]
 IdleW = Annotated[float, Field(ge=0, le=10_000)]
 Seconds = Annotated[float, Field(ge=0, le=1000)]
 DistanceM = Annotated[float, Field(ge=1, le=100_000)]

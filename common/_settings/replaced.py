@@ -32,17 +32,19 @@ def leave_to_link(cell: dict[str, Any], given: GivenSettings) -> None:
     stored = cell.get("from_link")
     if "cell.from_link" in given.typed:
         return
+    gain_keys = [f"cell.{key}" for key in ("gain_db", "rows", "file") if cell.get(key)]
 
     def is_given(name: str) -> bool:
         if name == "gain_db":
-            keys = [f"cell.{key}" for key in ("gain_db", "rows", "file") if cell.get(key)]
-            return bool(keys) and (stored is None or bool(given.typed & {"cell", *keys}))
+            return stored is None or bool(given.typed & {"cell", *gain_keys})
         key = f"channel.{name}" if name == "tx_power_w" else f"cell.{name}"
         return given.has(key) if stored is None else key in given.typed
 
     if isinstance(stored, list | None):
         names = get_args(LeftToLink) if stored is None else stored
-        cell["from_link"] = [name for name in names if not is_given(name)]
+        left = {name for name in names if not is_given(name)}
+        left |= set() if gain_keys else {"gain_db"}
+        cell["from_link"] = [name for name in get_args(LeftToLink) if name in left]
 
 
 def replaced_settings(config: Config) -> dict[str, str]:

@@ -7,7 +7,7 @@ from pydantic import (
     model_validator,
 )
 
-from .fields import Port, Section, Seed, Share, Text, UserPath
+from .fields import EDITION, Port, Section, Seed, Share, Text, UserPath
 from .learning import (
     CompressionConfig,
     DataConfig,
@@ -97,6 +97,7 @@ class CompareConfig(Section):
 
 class Config(Section):
     preset: Text | None = None  # the method that these settings came from
+    catalogue: Annotated[int, Field(ge=1, le=EDITION)] = EDITION
     seed: Seed
     rounds: Annotated[int, Field(ge=1, le=1_000_000)]
     out: UserPath | None

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, get_args
 
 from .._errors import InputError
-from .fields import flat
+from .fields import EDITION, flat
 from .keys import CONF, GROUPS, built_in
 from .replaced import FILLED_IN, replaced_settings
 from .resources import LeftToLink
@@ -24,7 +24,7 @@ Settings = dict[str, Any]
 
 _OF_APPS = (
     "seed", "out", "report", "dropout", "straggle", "deadline.slack", "deadline.seconds",
-    "selection", "policy", "cell", "channel", "offload.max_exposure", "offload.reuse",
+    "catalogue", "selection", "policy", "cell", "channel", "offload.max_exposure", "offload.reuse",
     "edge.hardware", "edge.cpu_hz", "edge.power_w", "edge.memory_bytes",
     "cost.cycles_per_byte", "cost.capacitance", "cost.latency_s", "cost.downlink", "cost.idle",
     "cost.sample_bytes", "cost.work_follows_model", "server.host", "server.offload_port",
@@ -84,6 +84,7 @@ def from_stored(saved: Settings, path: Path, *, is_resumed: bool = False) -> Set
         if isinstance(settings.get(section), dict):
             settings[section].setdefault(name, value)
     settings.pop("command", None)
+    settings.setdefault("catalogue", 1 if is_resumed else EDITION)
     source = settings.pop("script_from", None)
     if isinstance(cell := settings.get("cell"), dict):
         cell.setdefault("from_link", list(get_args(LeftToLink)))

@@ -1,8 +1,9 @@
 """One round's messages: an instruction to each device, and its checked reply."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from flwr.app import ArrayRecord, Message
 from ...common._cost.profile import Profile
 from ...common._cost.terms import DEVICE_TERMS, may_offload, offload_limit
 from ...common._cost.work import Work
-from ...common._protocol.messages import RULE_STATE, Instruction, Report, as_record, pack, raw_in
+from ...common._protocol.messages import RULE_STATE, Instruction, Report, as_record, pack
 from .._edge.arrivals import after_upload
 from .._edge.intake import Intake, Ticket
 from .._scheduling.round import Plan
 from .._traffic import LocalModel, Traffic
 from .replies import UnheardError, content_of, read_report, status_of
 from .roster import Roster
+from .spool import Spooled
 
 
 class Exchange:
@@ -25,6 +27,8 @@ class Exchange:
         self._plan = plan
         self._roster = roster
         self._traffic = traffic
+        self._replies: dict[int, Message] = {}
+        self._raw: dict[int, Spooled] = {}
         cell, terms = plan.cell, plan.terms
         self._slowdown = roster.faults.slowdown(plan)
         can_offload = may_offload(cell, terms)
@@ -38,7 +42,7 @@ class Exchange:
             {name: self._most.item(i) for name, i in self._asked.items() if calls[i]}
         )
 
-    def messages(self, timeout_s: float | None) -> list[Message]:
+    def messages(self, timeout_s: float | None) -> Iterator[Message]:
         """A ticket opens the side channel for `timeout_s`. Equal downloads share one record."""
 
         @cache
@@ -46,22 +50,24 @@ class Exchange:
             parts = self._traffic.download(last_change)
             return {name: as_record(content) for name, content in parts.items()}
 
-        messages = []
         for name, position in self._asked.items():
             raw: dict[str, Any] = dict(self._roster.kept(name, RULE_STATE))
             if self._plan.workload.devices_train:
                 raw |= download(self._roster.last_change(name))
             content = pack(self._instruction(name, position, timeout_s), **raw)
             group = str(self._plan.round)
-            messages.append(Message(content, self._nodes[name], "train", group_id=group))
-        return messages
+            yield Message(content, self._nodes[name], "train", group_id=group)
+        download.cache_clear()
 
-    def read(
-        self, replies: Iterable[Message]
-    ) -> tuple[Work, dict[str, Profile], dict[str, LocalModel]]:
+    def take(self, replies: Iterable[Message], spool: Path | None) -> None:
+        for reply in replies:
+            self._replies[node := reply.metadata.src_node_id] = reply
+            if reply.has_content():
+                self._raw[node] = Spooled(reply.content, spool)
+
+    def read(self) -> tuple[Work, dict[str, Profile], dict[str, LocalModel]]:
         """What each device did, the profiles of those that were asked, and the models that came."""
         plan, roster, count = self._plan, self._roster, len(self._plan.cell)
-        by_node = {reply.metadata.src_node_id: reply for reply in replies}
         status, note = np.full(count, "dropped", dtype=object), np.full(count, None)
         offloaded, skipped = np.zeros((2, count), dtype=int)
         delivered = np.zeros(count, dtype=bool)
@@ -72,7 +78,7 @@ class Exchange:
             most, profile = self._most.item(i), roster.members[name].profile
             ticket = self.tickets.get(name) or Ticket(name, most, "", delivered=most > 0)
             try:
-                report, model = self._checked(by_node.get(self._nodes[name]), ticket, profile, i)
+                report, model = self._checked(self._nodes[name], ticket, profile, i)
             except UnheardError as error:
                 status[i], note[i] = error.status, str(error)
                 profile, offloaded[i] = after_upload(ticket, profile)
@@ -98,15 +104,15 @@ class Exchange:
         return plan.with_late(work), profiles, models
 
     def _checked(
-        self, reply: Message | None, ticket: Ticket, before: Profile, position: int
+        self, node: int, ticket: Ticket, before: Profile, position: int
     ) -> tuple[Report, LocalModel | None]:
-        plan, content = self._plan, content_of(reply)
+        plan, content = self._plan, content_of(self._replies.get(node))
         steps = None if plan.cell.step_samples is None else plan.cell.step_samples.item(position)
         report = read_report(content, plan.round, ticket, before, steps)
         if not (plan.workload.devices_train and report.status == "ok"):
             return report, None
         try:
-            return report, self._traffic.decode(raw_in(content))
+            return report, self._traffic.decode(self._raw[node])
         except ValueError as error:
             raise UnheardError("invalid", str(error)) from None
 

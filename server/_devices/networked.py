@@ -10,6 +10,7 @@ from flwr.serverapp import Grid
 from ...common._array import Array
 from ...common._cost.profile import Profile
 from ...common._errors import DivergedError, InputError, RunError
+from ...common._flower.grid import replies_to
 from ...common._protocol import messages
 from ...common._text.names import printable
 from .._scheduling.round import Absent, Plan
@@ -18,7 +19,8 @@ from .roster import Presence, Roster
 
 _RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
 _GREETING_S = 3
-_SLOW_BYTES_PER_S = 1e5  # the last model is waited for as if the link were this slow
+_SLOW_BYTES_PER_S = 2e4  # the network's buffers take in the last model, and may drain this slowly
+_BUFFERED_BYTES = 8 * 2**20
 
 _log = logging.getLogger(__name__)
 
@@ -65,7 +67,8 @@ class NetworkRoster(Roster):
     def timeouts_s(self, plan: Plan) -> tuple[float, float]:
         """Offloads must end earlier than replies, which leaves the edge time to train on them."""
         deadline = self._config.deadline
-        timeout_s = deadline.seconds or plan.deadline_s + deadline.grace_s
+        download_s = deadline.slack * plan.cell.download_s  # a real one follows the messages' start
+        timeout_s = deadline.seconds or download_s + plan.deadline_s + deadline.grace_s
         promised_s = float(np.nan_to_num(plan.terms.deadline_s).max(initial=0))
         edge_s = min(max(plan.expected.edge_train_s, promised_s, timeout_s / 5), timeout_s / 2)
         return timeout_s, timeout_s - edge_s
@@ -88,9 +91,8 @@ class NetworkRoster(Roster):
         self._refresh(grid)  # a device that has just restarted must be greeted first
         self._wait(grid, self._settled, len(self._nodes), _GREETING_S, is_quiet=True)
         model = messages.as_record(messages.as_bytes(weights))
-        wait_s = (
-            self._config.deadline.grace_s + weights.nbytes * len(self._nodes) / _SLOW_BYTES_PER_S
-        )
+        on_its_way = min(weights.nbytes, _BUFFERED_BYTES) * len(self._nodes)
+        wait_s = self._config.deadline.grace_s + on_its_way / _SLOW_BYTES_PER_S
         online = self._online(grid)
         names = {node: name for name, (node, _) in online.items() if name in self.members}
         problems = {
@@ -160,4 +162,4 @@ def say_farewell(
         model = {messages.WEIGHTS: delivery[0]} if delivery and node in delivery[1] else {}
         content = messages.pack(farewell, **model)
         farewells.append(Message(content, node, f"query.{messages.FAREWELL}"))
-    return grid.send_and_receive(farewells, timeout=wait_s)
+    return list(replies_to(grid, farewells, wait_s, outlasts_transfers=True))

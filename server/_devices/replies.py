@@ -3,7 +3,7 @@
 from flwr.app import Message, RecordDict
 
 from ...common._cost.profile import Profile
-from ...common._flower.messages import NODE_UNAVAILABLE
+from ...common._flower.messages import LINK_TOO_SLOW, NODE_UNAVAILABLE
 from ...common._protocol import messages
 from ...common._protocol.messages import BadMessageError, Report
 from ...common._text.names import printable
@@ -25,6 +25,7 @@ def content_of(reply: Message | None) -> RecordDict:
         raise UnheardError("late", "no reply by the deadline")
     if reply.has_error():
         status = "lost" if reply.error.code in _GONE else "failed"
+        status = "late" if reply.error.code == LINK_TOO_SLOW else status
         raise UnheardError(status, reply.error.reason or "")
     return reply.content
 
@@ -43,7 +44,8 @@ def read_report(
 def status_of(report: Report, ticket: Ticket) -> tuple[str, str | None]:
     """The status, and a note if something went wrong."""
     if report.offloaded and not ticket.delivered:
-        return "offload_failed", "its samples did not arrive"
+        cause = ", as its link did not carry them all in time" if ticket.header else ""
+        return "offload_failed", f"its samples did not arrive{cause}"
     if report.uplink_problem and report.status == "ok":
         return "offload_failed", printable(f"it sent nothing, as {report.uplink_problem}")
     return report.status, None

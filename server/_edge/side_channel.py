@@ -9,7 +9,7 @@ from typing import Self
 import grpc
 
 from ...common._errors import InputError
-from ...common._protocol.addresses import SERVER_NAME, address
+from ...common._protocol.addresses import PATIENT_OPTIONS, SERVER_NAME, address
 from ...common._protocol.offload_pb2_grpc import add_OffloadServicer_to_server
 from .intake import Intake
 
@@ -18,6 +18,7 @@ _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or a second server would silently share the port
     ("grpc.max_receive_message_length", 2**20),
     ("grpc.http2.lookahead_bytes", 2**20),  # or an upload waits a round trip for each 64 KiB
+    *PATIENT_OPTIONS,
 ]
 
 

@@ -72,7 +72,10 @@ class Edge:
     def finish(self) -> EdgeUpdate:
         """Take no more samples in this round, and wait for the training to end."""
         self.intake.close()
-        return self._training.result() if self._training else self._idle
+        training, idle = self._training, self._idle
+        del self._idle  # or they would hold two models until the next round
+        self._training = None
+        return training.result() if training else idle
 
     def go_last(self, weights: Array, terms: EdgeTerms | None) -> EdgeUpdate | None:
         """Train the aggregated model, if the terms say so and any sample is there."""

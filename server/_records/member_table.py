@@ -13,6 +13,7 @@ from .._scheduling.members import Member
 NAME = "members.csv"
 _LINK = (
     "up_bps", "down_bps", "round_trip_s", "send_j_per_bit", "receive_w", "tail_w", "tail_s",
+    "receive_j_per_bit",
 )  # fmt: skip
 _COLUMNS = (
     "device", "role", "first_round", "hardware", "cpu_hz", "min_hz", "exponent", "cycles_per_byte",

@@ -10,6 +10,7 @@ from ...common._settings.learning import ModelConfig
 
 @dataclass(frozen=True)
 class Probe:
+    name: str
     model: ModelConfig
     shape: tuple[int, ...]  # of a sample
     batch_size: int
@@ -51,17 +52,37 @@ def _model(function: str, **arguments: int) -> ModelConfig:
 
 PROBES = [
     # The fixed cost and the calls. The first trains without autograd, and so makes few calls.
-    Probe(ModelConfig(name="logistic"), (8,), 8),
-    Probe(_model("dense", width=16, depth=6), (16,), 8),
+    Probe("a tiny linear model", ModelConfig(name="logistic"), (8,), 8),
+    Probe("a deep, narrow network", _model("dense", width=16, depth=6), (16,), 8),
     # Matrix products, on few rows and on many.
-    Probe(_model("dense", width=384, depth=2), (384,), 24),
-    Probe(_model("dense", width=256, depth=3), (256,), 256),
+    Probe("a wide network, small batches", _model("dense", width=384, depth=2), (384,), 24),
+    Probe("a wide network, large batches", _model("dense", width=256, depth=3), (256,), 256),
     # Dense convolution, with few channels and with many.
-    Probe(_model("convolutional", width=12, kernel=3, groups=1, depth=2), (3, 20, 20), 16),
-    Probe(_model("convolutional", width=96, kernel=3, groups=1, depth=2), (3, 8, 8), 16),
+    Probe(
+        "convolutions with few channels",
+        _model("convolutional", width=12, kernel=3, groups=1, depth=2),
+        (3, 20, 20),
+        16,
+    ),
+    Probe(
+        "convolutions with many channels",
+        _model("convolutional", width=96, kernel=3, groups=1, depth=2),
+        (3, 8, 8),
+        16,
+    ),
     # Depthwise convolution, on large images and on small ones.
-    Probe(_model("convolutional", width=32, kernel=5, groups=32, depth=2), (3, 20, 20), 8),
-    Probe(_model("convolutional", width=192, kernel=3, groups=192, depth=3), (3, 4, 4), 16),
+    Probe(
+        "depthwise convolutions, large images",
+        _model("convolutional", width=32, kernel=5, groups=32, depth=2),
+        (3, 20, 20),
+        8,
+    ),
+    Probe(
+        "depthwise convolutions, small images",
+        _model("convolutional", width=192, kernel=3, groups=192, depth=3),
+        (3, 4, 4),
+        16,
+    ),
     # Values written.
-    Probe(_model("entrywise"), (16, 24, 24), 16),
+    Probe("normalisation and activations", _model("entrywise"), (16, 24, 24), 16),
 ]

@@ -34,6 +34,7 @@ class TimedModel:
     def __init__(self, learner: Learner, data: Samples, batch_size: int) -> None:
         self.work = step_work(learner)
         self._learner = learner
+        self._weights = learner.model.initial_weights
         self._data = data
         self.batch_size = batch_size
         self._batches = 0
@@ -82,7 +83,7 @@ class TimedModel:
         samples = batches * self.batch_size
         some = self._data.subset(np.arange(samples) % len(self._data))
         draw = np.random.default_rng(0)
-        learner.fit(learner.model.initial_weights, some, draw, order=draw.permutation(samples))
+        learner.fit(self._weights, some, draw, order=draw.permutation(samples))
 
 
 @dataclass(frozen=True)

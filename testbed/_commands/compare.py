@@ -13,6 +13,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from ...common._cores import cores
 from ...common._data.load import task_of
 from ...common._errors import InputError
 from ...common._lines import say
@@ -23,7 +24,6 @@ from ...server._records.locking import new_folder
 from ...server._records.run_folder import LOG
 from ...server._setup import Setup, checked_config
 from .._runtimes.pool import Submit, local_pool, ray_pool
-from .._runtimes.workers import cores
 from .._study.comparison import PLAN, Comparison
 from .._study.fairness import make_fair
 from .._study.target import target_name

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from ...common._cores import cores
 from ...common._errors import InputError, RunError
 from ...common._lines import say
 from ...common._settings.given import GivenSettings
@@ -20,7 +21,6 @@ from ...server._setup import Setup, checked_config
 from .._report import report_if_wanted
 from .._resuming import resumed
 from .._runtimes.pool import local_pool
-from .._runtimes.workers import cores
 from .arguments import Request
 
 _DRAWN = [

@@ -40,7 +40,7 @@ def _serve(setup: Setup, folder: Path) -> None:
     with reporting("server", folder, config.report), ExitStack() as stack:
         stack.enter_context(logging_to(folder / LOG))
         listener = stack.enter_context(listen(host, port, "server.port"))
-        grid = stack.enter_context(network_grid(listener, keyring))
+        grid = stack.enter_context(network_grid(listener, keyring, folder))
         where = address(*listener.getsockname()[:2])
         say(f"Listening on {where}, side channel {config.server.offload_port}")
         invited, devices = sorted(keyring.invited().values()), config.cell.devices

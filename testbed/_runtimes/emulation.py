@@ -1,6 +1,7 @@
 """Runs an emulated cell in the runtime that its settings name."""
 
 import importlib.util
+import sys
 from pathlib import Path
 
 from ...common._errors import InputError
@@ -33,6 +34,11 @@ def emulate(setup: Setup, folder: Path, workers: list[Worker]) -> None:
 def check_runtime(config: Config) -> None:
     if config.runtime.name == "simulation":
         if not all(map(importlib.util.find_spec, ("ray", "psutil"))):
+            if sys.platform == "win32" and sys.version_info >= (3, 13):
+                raise InputError(
+                    "runtime=simulation needs Ray, which on Windows needs Python 3.11 or 3.12. "
+                    "Use one of those, or WSL, or leave runtime= out for the same results"
+                )
             raise InputError(
                 "runtime=simulation needs Ray: in mecfl's clone, pip install -e '.[simulation]'"
             )

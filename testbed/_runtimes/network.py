@@ -4,6 +4,7 @@ import socket
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from flwr.serverapp import Grid
 
@@ -15,9 +16,9 @@ _KEYRING_POLL_S = 0.25
 
 
 @contextmanager
-def network_grid(listener: socket.socket, keyring: Keyring) -> Iterator[Grid]:
+def network_grid(listener: socket.socket, keyring: Keyring, folder: Path) -> Iterator[Grid]:
     """Serve the invited devices over TLS. Invitations that change meanwhile take effect."""
-    superlink = SuperLink(keyring.invited)
+    superlink = SuperLink(keyring.invited, folder)
     identity, over = keyring.identity.read_bytes(), threading.Event()
 
     with serving(superlink.app, listener, keyring.identity) as http:

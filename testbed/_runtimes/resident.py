@@ -1,8 +1,6 @@
 """A real device: one resident process that feeds the installed ClientApp, run after run."""
 
-import ctypes
 import logging
-import platform
 import time
 from contextlib import suppress
 
@@ -23,6 +21,7 @@ from ...common._data.labels import is_measurement
 from ...common._errors import DownloadError, InputError, RunError
 from ...common._flower.fleet import DisconnectedError, Fleet, OlderServerError
 from ...common._flower.messages import CLIENT_APP_FAILED
+from ...common._heap import use_one_heap
 from ...common._learning.privacy.accountant import require_accountant
 from ...common._lines import tell_owner
 from ...common._protocol import messages
@@ -32,15 +31,13 @@ from ...common._text.names import printable
 from .logs import logging_to
 
 _RECONNECT_S = 1.0
-_M_ARENA_MAX = -8
 _FAILURES = {messages.REFUSED: InputError, messages.NO_DOWNLOAD: DownloadError}
 
 _log = logging.getLogger(__name__)
 
 
 def run_device(owner: Owner) -> None:
-    if platform.libc_ver()[0] == "glibc":  # or each of gRPC's passing threads leaves a heap behind
-        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+    use_one_heap()
     assert owner.join
     join = read_join(owner.join)
     fleet = Fleet(join)
@@ -128,27 +125,26 @@ def _announce_privacy(owner: Owner) -> None:
 def _serve(fleet: Fleet, context: Context, owner: Owner) -> None:
     """Answer messages. Returns only when the device is to exit."""
     joined = None  # a server greets a device again when it reassigns the cell's rows
-    reply = None
     while True:
-        message, reply = fleet.receive(reply), None
-        if message is None:
+        if (message := fleet.receive()) is None:
             continue
         reply, kind = _answer(message, context), message.metadata.message_type
+        fleet.leave(reply)
         if kind == f"query.{messages.FAREWELL}":
             with suppress(httpx.HTTPError):  # the server may be gone
-                fleet.send(reply)
+                fleet.flush()
             _end_run(_has_succeeded(message), not reply.has_error(), owner.once)
-            joined = reply = None
+            joined = None
             if owner.once:
                 return
         elif reply.has_error():
-            if (failure := _FAILURES.get(reply.error.code)) is None:
-                continue
-            if owner.once:
-                fleet.send(reply)
-                raise failure(f"cannot join: {reply.error.reason}")
-            tell_owner("Declined this run; waiting for the next")
-            joined = None
+            if failure := _FAILURES.get(reply.error.code):
+                if owner.once:
+                    with suppress(OlderServerError):
+                        fleet.flush()
+                    raise failure(f"cannot join: {reply.error.reason}")
+                tell_owner("Declined this run; waiting for the next")
+                joined = None
         elif kind == "query":
             me, job = messages.unpack(Profile, reply.content), messages.unpack(Job, message.content)
             line = f"{_joined_line(me, owner, job)}{_costs_line(me, owner)}"
@@ -157,6 +153,7 @@ def _serve(fleet: Fleet, context: Context, owner: Owner) -> None:
             joined = line
         elif kind == "train":
             tell_owner(_round_line(messages.unpack(Report, reply.content)))
+        del message, reply  # each may hold a model, and the next is about to come
 
 
 def _answer(message: Message, context: Context) -> Message:

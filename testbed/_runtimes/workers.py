@@ -20,6 +20,7 @@ from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
+from ...common._cores import cores
 from ...common._settings.schema import Config
 
 _DEVICES_EACH = 12  # with fewer, a process costs more than it gains
@@ -113,6 +114,9 @@ def python_path() -> str:
 def _work(module: str) -> None:
     answers, calls = os.fdopen(os.dup(1), "wb"), SimpleQueue[Any]()
     os.dup2(2, 1)  # a user's model may print
+    # On Windows, loading a library such as SciPy hangs while a thread reads the standard input.
+    questions = os.fdopen(os.dup(0), "rb")
+    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     gc.set_threshold(100_000)
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -120,7 +124,7 @@ def _work(module: str) -> None:
         """The input ends however the parent does, even by `kill -9`."""
         with suppress(Exception):
             while True:
-                calls.put(pickle.load(sys.stdin.buffer))
+                calls.put(pickle.load(questions))
         _thread.interrupt_main()
         calls.put(None)
         time.sleep(_SAVING_S)
@@ -140,10 +144,3 @@ def _work(module: str) -> None:
 
 if __name__ == "__main__":
     _work(sys.argv[1])
-
-
-def cores() -> int:
-    """How many this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -36,9 +36,10 @@ class Comparison:
             plan = json.loads((folder / PLAN).read_text(encoding="utf-8"))
             if plan["format"] > FORMAT:
                 raise InputError(f"{folder} is of a newer mecfl; upgrade")
+            methods = {name: {"catalogue": 1} | own for name, own in dict(plan["methods"]).items()}
             if plan["format"] == 1:
-                return cls(folder, dict(plan["methods"]), False, _FORMAT_1_DEFAULTS)
-            return cls(folder, dict(plan["methods"]))
+                return cls(folder, methods, False, _FORMAT_1_DEFAULTS)
+            return cls(folder, methods)
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{folder} holds no comparison; start one with out=") from None
 
@@ -69,7 +70,7 @@ class Comparison:
         for name, stored in self.methods.items():
             wanted = dict(flat(methods.get(name, {})))
             for key, value in flat(stored):
-                is_own = key.startswith(self.own_defaults) and key not in given
+                is_own = key.startswith(("catalogue", *self.own_defaults)) and key not in given
                 if wanted.get(key) != value and not is_own:
                     return False
         return True

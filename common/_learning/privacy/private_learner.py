@@ -102,7 +102,7 @@ class PrivateLearner:
         size = self._learner.settings.batch_size
         loss = self._loss(Mechanism(1.0, 1.0, size, generator(0, "work")))
         work = step_work(self._learner, loss, "privacy_work")
-        noise = VALUES_PER_NOISE * len(self._model.initial_weights)
+        noise = VALUES_PER_NOISE * self._model.packing.size
         return work.model_copy(update={"values": work.values + noise})
 
     def _loss(self, mechanism: Mechanism) -> PrivateLoss:

@@ -11,8 +11,8 @@ app = ClientApp(mods=[mecfl.energy_mod])
 @app.train()
 def train(message, context):
     config, node = context.run_config, context.node_config
-    everyones = task.digits(config["data"], "train")
-    own = task.partition(everyones, node["partition-id"], node["num-partitions"], config["classes"])
+    place = node["partition-id"], node["num-partitions"]
+    own = task.partition(config["data"], *place, config["classes"])
     kept = mecfl.offload(own, message, context, max_exposure=config["max-exposure"])
     arrays = task.train(message.content["arrays"], kept, config["lr"])
     metrics = MetricRecord({"num-examples": len(kept)})

@@ -19,7 +19,7 @@ def main(grid, context):
         return task.train(arrays, dataset, config["lr"])
 
     def test(server_round, arrays):
-        return MetricRecord(task.scores(arrays, task.digits(config["data"], "test")))
+        return MetricRecord(task.scores(arrays, *task.digits(config["data"], "test")))
 
     settings = shlex.split(f"{config['cell']} {config['settings']}")
     strategy = mecfl.EnergyAware(FedAvg(fraction_evaluate=0), settings, edge=train_at_edge)

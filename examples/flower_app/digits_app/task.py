@@ -7,25 +7,27 @@ import numpy as np
 import torch
 from flwr.app import ArrayRecord
 from torch import nn
-from torch.utils.data import DataLoader, Subset, TensorDataset
+from torch.utils.data import DataLoader
 
 
 @cache
 def digits(path, split):
     with np.load(path or files("mecfl") / "common/_data/digits.npz") as arrays:
-        pictures, labels = arrays[f"x_{split}"], arrays[f"y_{split}"]
-    return TensorDataset(torch.from_numpy(pictures), torch.from_numpy(labels))
+        return torch.from_numpy(arrays[f"x_{split}"]), torch.from_numpy(arrays[f"y_{split}"])
 
 
-def partition(dataset, index, partitions, classes):
+@cache
+def partition(path, index, partitions, classes):
     """Sort by class, cut into equal shards, and give each node as many as it has classes."""
-    draw, labels = np.random.default_rng(0), dataset.tensors[1].numpy()
+    pictures, labels = digits(path, "train")
+    draw = np.random.default_rng(0)
     order = draw.permutation(len(labels))
     if classes < 10:
-        order = order[np.argsort(labels[order], kind="stable")]
+        order = order[np.argsort(labels.numpy()[order], kind="stable")]
     shards = np.array_split(order, partitions * classes)
     own = draw.permutation(len(shards)).reshape(partitions, classes)[index]
-    return Subset(dataset, np.concatenate([shards[at] for at in own]).tolist())
+    rows = np.concatenate([shards[at] for at in own])
+    return list(zip(pictures[rows], labels[rows].tolist(), strict=True))
 
 
 def network(arrays=None):
@@ -41,14 +43,13 @@ def train(arrays, dataset, lr):
     optimizer = torch.optim.SGD(model.parameters(), lr=lr)
     for pictures, labels in DataLoader(dataset, batch_size=32, shuffle=True):
         optimizer.zero_grad()
-        nn.functional.cross_entropy(model(pictures / 255), labels.long()).backward()
+        nn.functional.cross_entropy(model(pictures / 255), labels).backward()
         optimizer.step()
     return ArrayRecord(model.state_dict())
 
 
 @torch.no_grad()
-def scores(arrays, dataset):
-    pictures, labels = dataset.tensors
+def scores(arrays, pictures, labels):
     answers = network(arrays)(pictures / 255)
     return {
         "accuracy": (answers.argmax(1) == labels).double().mean().item(),

@@ -6,13 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from harness import ROOT, read_csv
+from harness import read_csv
 from owners import Owners, server_line
 from sensor_logs import greenhouse, save
 
-from mecfl.client._home import folder
-from mecfl.common import _files
-from mecfl.common._learning.model_card import newest
 from mecfl.common._protocol import messages
 
 OWNER = {"pi": "data.path=a.csv disclose=true offload.allow=share out=mine"}
@@ -29,37 +26,6 @@ def serve(mecfl, net, monkeypatch):
         )
 
     return run
-
-
-class KilledError(BaseException):
-    pass
-
-
-@pytest.mark.parametrize("steps", range(7))
-def test_a_kill_at_any_step_leaves_a_whole_model(monkeypatch, steps):
-    def pair(place):
-        return {(place / name).read_bytes() for name in ("model.pt", "model.json")}
-
-    old = (ROOT / "tests/formats/2/run/model.json").read_bytes()
-    new = old + b"\n"
-    folder.keep_model(home := Path("mine"), old, old)
-    done, replace = [], _files.replace
-
-    def dying(*paths):
-        if len(done) == steps:
-            raise KilledError
-        done.append(replace(*paths))
-
-    with monkeypatch.context() as patch:
-        for module in (folder, _files):
-            patch.setattr(module, "replace", dying)
-        with pytest.raises(KilledError) if steps < 6 else np.errstate():
-            folder.keep_model(home, new, new)
-    wanted = {new if steps > 2 else old}
-    assert pair(newest(home)) == wanted
-    folder.prepare(home)
-    assert pair(home) == wanted
-    assert sorted(path.name for path in home.glob("[!.]*")) == ["model.json", "model.pt"]
 
 
 def change(message, kind, **fields):

@@ -46,7 +46,8 @@ def test_a_batch_by_hand():
     cycles = profile.cycles_per_byte(WORK, batch_size=16, sample_bytes=100) * 1600
     assert cycles / 1.5e9 == pytest.approx(batch_s)
     assert profile.capacitance * cycles * 1.5e9**2 == pytest.approx(2.4 * batch_s)
-    assert profile.assumed == ["fixed_s", "round_s", "rates.calls", "exponent", "tx_power_w"]
+    assumed = ["fixed_s", "round_s", "rates.calls", "exponent", "tx_power_w", "threads"]
+    assert profile.assumed == assumed
     assert profile.parts_s(WORK).keys() < profile.sources.keys()
 
 
@@ -93,9 +94,9 @@ def test_a_file_that_windows_saved_opens(encoding):
         ({"cpu_hz": 1e17}, "train_w does not suit cpu_hz"),
         ({"sources__idle_w": " "}, 'sources lacks idle_w; add where it comes from, or "assumed"'),
         ({"sources__idle": "a meter"}, "sources names idle, but must name only cpu_hz"),
-        ({"format": 3}, "only up to format 2. If it is one, upgrade mecfl"),
+        ({"format": 4}, "only up to format 3. If it is one, upgrade mecfl"),
         ({"format": [2]}, "format is [2], but must be the number 1 or 2"),
-        ({"format": GONE}, 'add "format": 2'),
+        ({"format": GONE}, 'add "format": 3'),
     ],
 )
 def test_a_wrong_profile_is_refused_by_its_field(changes, message):
@@ -110,7 +111,7 @@ def test_a_wrong_profile_is_refused_by_its_field(changes, message):
         ({"up_bps": 33.7}, "up_bps is 33.7, but must be greater than or equal to 1000"),
         ({"up_bps": 1e5}, "-24.6 dB, so no device would ever take part; set outage_snr_db below"),
         ({"bandwidth_hz": 2e4}, "widen the band"),
-        ({"format": 2}, "reads a link file only up to format 1"),
+        ({"format": 3}, "reads a link file only up to format 2"),
     ],
 )
 def test_a_wrong_link_is_refused_by_its_field(changes, message):
@@ -159,3 +160,17 @@ def test_the_catalogue_needs_neither_torch_nor_flower():
         "assert not {'torch', 'flwr'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(("name", "watts"), [("lte", 1.43), ("5g", 2.05)])
+def test_a_cellular_download_draws_what_its_source_measured(mecfl, name, watts):
+    (row,) = mecfl(f"plan cell.link={name} cell.devices=1 rounds=1 policy=fedavg").rounds
+    tail_j = read_link(name).tail_w * (row["time_s"] - row["download_s"])
+    tail_j -= read_link(name).tail_w * read_link(name).upload_s(row["upload_bytes"])
+    assert (row["listen_j"] - tail_j) / row["download_s"] == pytest.approx(watts, abs=0.005)
+
+
+@pytest.mark.parametrize(("name", "a_cycle"), [("pi4", 8), ("pi5", 16), ("laptop", 32)])
+def test_no_rate_is_above_its_chips_peak(name, a_cycle):
+    profile = read_profile(name)
+    assert max(dict(profile.rates).values()) <= a_cycle * profile.threads * profile.cpu_hz

@@ -13,11 +13,11 @@ from mecfl.common._protocol.offload_pb2 import Header
 from mecfl.common._settings.learning import CompressionConfig
 from mecfl.server._devices.replies import (
     UnheardError,
-    after_upload,
     content_of,
     read_report,
     status_of,
 )
+from mecfl.server._edge.arrivals import after_upload
 from mecfl.server._edge.intake import Ticket
 from mecfl.server._traffic import Traffic
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
@@ -116,6 +116,6 @@ def test_fuzzed_replies_are_refused_or_valid():
                 content["mecfl"] = ConfigRecord({"Report": draw.bytes(9)})
         answer = read(content)
         refused += answer.status == "invalid"
-        assert answer.weights is None or np.isfinite(answer.weights).all()
+        assert answer.weights is None or np.isfinite(answer.weights()).all()
         assert (answer.note or "").isprintable()
     assert 2000 < refused < 3000

@@ -50,6 +50,7 @@ def check_from_the_folder(run):
             member, sending_s = members[row["device"]], (row["upload_s"] or 0) + row["offload_s"]
             tail_s = min(link["tail_s"], time_s - download_s - sending_s)
             listen_j = link["receive_w"] * download_s + link["tail_w"] * tail_s
+            listen_j += link["receive_j_per_bit"] * 8 * row["download_bytes"]
             assert row["listen_j"] == pytest.approx(listen_j)
             assert row["idle_j"] == pytest.approx(counts_idle * member["idle_w"] * time_s)
             spent[row["device"]] += listen_j + (row["energy_j"] or 0)
@@ -167,7 +168,6 @@ def test_a_cell_file_names_hardware_and_a_changed_profile_is_not_resumed(mecfl):
         ("cell.hardware=pi4 cell.cpu_ghz=2", "cell.cpu_ghz is replaced by cell.hardware"),
         ("experiment=boards cost.cycles_per_byte=5", "is replaced by cell.hardware"),
         ("experiment=boards edge.cpu_hz=1e9", "edge.cpu_hz is replaced by edge.hardware"),
-        ("cell.link=lte cell.bandwidth_hz=1e6", "cell.bandwidth_hz is replaced by cell.link"),
         ("cell.link=lte cost.downlink=false", "cost.downlink is replaced by cell.link"),
     ],
 )
@@ -177,4 +177,4 @@ def test_what_does_not_fit_is_refused(mecfl, settings, message):
 
 def test_replaced_columns_get_a_note(mecfl):
     notes = mecfl("plan cell=listed cell.hardware=pi4 cell.link=wifi rounds=1").err
-    assert "cpu_ghz is not used" in notes and "gain_db is not used" in notes
+    assert "cpu_ghz is not used" in notes and "gain_db" not in notes

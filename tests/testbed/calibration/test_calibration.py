@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from fake_sysfs import files
 from harness import ROOT
 from scipy.optimize import least_squares
 
@@ -35,7 +36,7 @@ def test_calibrate_replaces_an_old_profile_and_marks_what_it_assumed(mecfl):
     said = mecfl(line, "train.batch_size=1000000000").out
     assert "on mlp: " in said
     profile = read_profile("desk.json")
-    assert (profile.format, profile.name, profile.train_w, profile.meter) == (2, "desk", 7, None)
+    assert (profile.format, profile.name, profile.train_w, profile.meter) == (3, "desk", 7, None)
     assumed = ["min_hz", "round_s", "idle_w", "train_w", "exponent", "tx_power_w"]
     assert [key for key in profile.assumed if key != "cpu_hz"] == assumed
     assert "\n  desk " in mecfl("hardware profiles=desk.json").out
@@ -45,3 +46,15 @@ def test_calibrate_leaves_other_files_alone(mecfl):
     Path("notes.json").write_text("{}")
     assert "is not a profile" in mecfl("calibrate out=notes.json", status=2).err
     assert Path("notes.json").read_text() == "{}"
+
+
+def test_a_known_board_gets_the_catalogues_powers_and_is_held_against_its_times(mecfl):
+    files("firmware/devicetree/base", model="Raspberry Pi 4 Model B Rev 1.4\0")
+    said = mecfl("calibrate seconds=0.01 meter=none sysfs=sys threads=4").out
+    profile, pi4 = read_profile("profile.json"), read_profile("pi4")
+    assert (profile.idle_w, profile.train_w, profile.threads) == (2.0, 2.4, 4)
+    rows = [line.split()[-3:] for line in said.partition("Ratio\n")[2].splitlines()]
+    modelled_ms = [1000 * pi4.batch_s(trial.work) for trial in probe_trials()]
+    assert [float(row[1]) for row in rows[:-1]] == pytest.approx(modelled_ms, abs=0.01)
+    for measured, modelled, ratio in np.array(rows, dtype=float):
+        assert ratio == pytest.approx(measured / modelled, abs=0.01)

@@ -18,15 +18,13 @@ JOB = "cell.devices=1 cell.samples=200 rounds=4 stop.epsilon=null policy=fixed"
 def test_a_name_that_only_the_system_knows_and_mapped_ports_and_a_proxy_setting(
     mecfl, net, monkeypatch
 ):
-    resolve, requests, send = socket.getaddrinfo, [], _Client._send
+    resolve, requests, send = socket.getaddrinfo, [], _Client.post
     monkeypatch.setattr(
         socket,
         "getaddrinfo",
         lambda host, *a, **k: resolve("127.0.0.1" if host == "edge.local" else host, *a, **k),
     )
-    monkeypatch.setattr(
-        _Client, "_send", lambda c, r, **k: requests.append(r.rpc_method) or send(c, r, **k)
-    )
+    monkeypatch.setattr(_Client, "post", lambda *call: requests.append(call[2]) or send(*call))
     monkeypatch.setenv("ALL_PROXY", "socks5://127.0.0.1:9")
     monkeypatch.setenv("no_proxy", "localhost,[::1]")
     with Relay(net.port) as fleet, Relay(net.offload_port) as side:
@@ -40,8 +38,8 @@ def test_a_name_that_only_the_system_knows_and_mapped_ports_and_a_proxy_setting(
 
     # A round takes one request, and no new connection.
     assert side.connections == 2
-    assert not any("PullObject" in name for name in requests)
-    assert sum("PushMessages" in name for name in requests) == 1  # the answer to the farewell
+    assert sum("piece" in path for path in requests) == 1  # the answer to the farewell
+    assert len(requests) < 30
 
 
 def test_the_default_address_takes_ipv6(mecfl, net, spawn):

@@ -151,8 +151,10 @@ def test_the_public_port_refuses_all_but_invited_devices(mecfl, net, monkeypatch
         )
         with pytest.raises(httpx.HTTPStatusError, match="401"):
             mac._client.PullMessages(PullMessagesRequest(node=Node(node_id=pi_id)))
-        with pytest.raises(httpx.HTTPStatusError, match="401"):
-            mac._client.exchange(PullMessagesRequest(node=Node(node_id=pi_id)), [])
+        for path in (shortcut.PATH, shortcut.PIECE_PATH):
+            as_pi = mac._client.post(Node(node_id=pi_id), path, [], {})
+            with pytest.raises(httpx.HTTPStatusError, match="401"), as_pi:
+                pass
         assert post(shortcut.PATH).status_code == 400
         forged = PushMessagesRequest(node=Node(node_id=mac_id))
         forged.messages_list.add().metadata.src_node_id = pi_id
