@@ -118,7 +118,8 @@ def main() -> None:
         profile = read_profile(sys.argv[1])
     else:
         path = scratch()
-        print(f"Calibrated in {measure('mecfl', 'calibrate', 'threads=1', f'out={path}').seconds:.0f} s")
+        seconds = measure("mecfl", "calibrate", "threads=1", f"out={path}").seconds
+        print(f"Calibrated in {seconds:.0f} s")
         profile = read_profile(path)
     row("Model", "Predicted (ms)", "Measured (ms)", "Error as a factor")
     factors = []

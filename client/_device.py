@@ -212,7 +212,7 @@ class Device:
         band_is_free_at = time.perf_counter() + instruction.window_s
         workload, sent = self._workload(instruction), max(len(leaving) - instruction.held, 0)
         self.store.note(
-            memory, rounds=1, energy_j=energy_j, upload_bytes=workload.upload_bytes,
+            memory, rounds=1, energy_j=energy_j, upload_bytes=np.array(cell.upload_bytes).item(),
             download_bytes=instruction.download_bytes, sent_bytes=sent * workload.sample_bytes,
         )  # fmt: skip
         trained: tuple[dict[str, bytes], float | None] = {}, None

@@ -60,7 +60,8 @@ class Trainer:
                 weights, data, draw, after_batch,
                 rule=model.rule, context=context, order=order, losses=losses,
             )  # fmt: skip
-        update, residual = model.codec.encode(trained, weights, memory.residual(round_), draw)
+        codec = model.codec.with_bits(instruction.terms.get("bits", np.nan))
+        update, residual = codec.encode(trained, weights, memory.residual(round_), draw)
         if residual is not None:
             memory.keep_residual(round_, residual)
         reply, state = self._rule_reply(context, draw, has_trained=samples > 0)

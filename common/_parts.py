@@ -72,10 +72,10 @@ def is_built_in(code: object) -> bool:
     return str(getattr(code, "__module__", "")).startswith("mecfl.")
 
 
-def call(function: Callable[..., Answer], *arguments: Any) -> Answer:
+def call(function: Callable[..., Answer], *arguments: Any, **named: Any) -> Answer:
     """Call a part's method or function. An exception from a user's one is given its line."""
     try:
-        return function(*arguments)
+        return function(*arguments, **named)
     except (InputError, RunError):
         raise
     except Exception as error:

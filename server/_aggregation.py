@@ -12,6 +12,7 @@ from ..common._learning.compression import is_sound
 from ..common._parts import call, wrong
 from ._state import prefixed, under
 from .aggregation import Aggregation
+from .aggregation._base import Senders
 from .aggregation.mean import Mean
 
 _BLOCK = 2**18
@@ -34,10 +35,11 @@ class GlobalModel:
         edge: Array,
         edge_part: float,
         edge_boost: float,
+        senders: Senders | None = None,
     ) -> None:
         """The edge's model is `edge_part` of the mean, or adds `edge_boost` times its change."""
         if len(samples) or edge_part:
-            new = self._stepped(self._combined(models, samples, edge, edge_part), round_)
+            new = self._stepped(self._combined(models, samples, edge, edge_part, senders), round_)
         elif edge_boost:
             new = self.weights.copy()
         else:
@@ -67,18 +69,24 @@ class GlobalModel:
         self._state = under("aggregation", arrays)
 
     def _combined(
-        self, models: Iterable[Array], samples: Array, edge: Array, edge_part: float
+        self,
+        models: Iterable[Array],
+        samples: Array,
+        edge: Array,
+        edge_part: float,
+        senders: Senders | None,
     ) -> Array:
         """The plain mean is taken without a matrix of all changes, which takes much memory."""
         aggregation = self._aggregation
         is_robust = aggregation.combine in ("median", "trimmed_mean")
         if len(samples) and (is_robust or type(aggregation).merge is not Aggregation.merge):
-            models, samples = [self._merged(list(models), samples / samples.sum())], np.ones(1)
+            merged = self._merged(list(models), samples / samples.sum(), senders)
+            models, samples = [merged], np.ones(1)
         return average(
             chain([edge], models), [edge_part, *samples * (1 - edge_part) / (samples.sum() or 1)]
         )
 
-    def _merged(self, models: Sequence[Array], shares: Array) -> Array:
+    def _merged(self, models: Sequence[Array], shares: Array, senders: Senders | None) -> Array:
         """Running statistics, such as BatchNorm's, follow `combine` and never a user's `merge`."""
         changes = np.subtract(models, self.weights, dtype=float)
         is_statistic = np.ones(len(self.weights), dtype=bool)
@@ -87,9 +95,11 @@ class GlobalModel:
         change[is_statistic] = Aggregation.merge(
             self._aggregation, changes[:, is_statistic], shares, {}
         )
-        change[self._trainable] = self._asked(
-            self._aggregation.merge, changes[:, self._trainable], shares
-        )
+        merge = self._aggregation.merge
+        named = {"senders": senders} if self._aggregation.needs_senders else {}
+        if type(self._aggregation).merge is Aggregation.merge:
+            named = {}
+        change[self._trainable] = self._asked(merge, changes[:, self._trainable], shares, **named)
         return self.weights + change
 
     def _stepped(self, mean: Array, round_: int) -> Array:
@@ -104,8 +114,10 @@ class GlobalModel:
         mean[trainable] += np.subtract(step, change, out=change)
         return mean
 
-    def _asked(self, method: Callable[..., Array], changes: Array, *others: Array) -> Array:
-        answer = np.asarray(call(method, changes, *others, self._state))
+    def _asked(
+        self, method: Callable[..., Array], changes: Array, *others: Array, **named: Any
+    ) -> Array:
+        answer = np.asarray(call(method, changes, *others, self._state, **named))
         if answer.shape != changes.shape[-1:] or answer.dtype.kind not in "biuf":
             raise wrong(method, f"it must return numbers of the shape {changes.shape[-1:]}")
         return answer

@@ -69,7 +69,8 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
     ):
         scheduler = setup.scheduler()
         if isinstance(grid, OwnGrid):
-            grid.reply_bytes = scheduler.workload.upload_bytes
+            by_bits = scheduler.workload.upload_bytes_by_bits or {}
+            grid.reply_bytes = max(by_bits.values(), default=scheduler.workload.upload_bytes)
         traffic = Traffic(learner.model.packing, config.compression, setup.rule)
         model = GlobalModel(
             setup.aggregation, learner.model.initial_weights, traffic.codec.trainable
@@ -77,6 +78,7 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
         saved = folder.saved or State({}, {}, inputs.fingerprint)
         for name, member in saved.members.items():
             scheduler.members[name] = member
+        scheduler.time_s = folder.totals.sums.get("time_s", 0.0)  # for a checkpoint that lacks it
         for part in (scheduler, traffic, model):
             part.restore(saved.arrays)
         run = {"id": folder.run_id or secrets.token_hex(8)} | under("run", saved.arrays)

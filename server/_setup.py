@@ -13,7 +13,7 @@ from ..common._cost.script import Script, read_script
 from ..common._cost.workload import Workload
 from ..common._data.spec import Window
 from ..common._errors import InputError
-from ..common._learning.compression import encoded_bytes
+from ..common._learning.compression import encoded_bytes, with_bits
 from ..common._learning.downloads import quantizing
 from ..common._learning.privacy.accountant import require_accountant
 from ..common._learning.privacy.refusals import check_settings, refusal
@@ -136,15 +136,25 @@ class Setup:
         )
         edge = self.machines.edge_profile(config)
         edge_cycles_per_byte = edge.cycles_per_byte if edge else cost.cycles_per_byte * cost.work
+        is_quantized = config.compression.name == "quantize"
+        by_bits = {n: encoded_bytes(with_bits(config.compression, n), *sizes) for n in range(2, 17)}
         workload = Workload(
             sample_bytes=cost.sample_bytes,
             model_bytes=cost.model_bytes,
             upload_bytes=encoded_bytes(config.compression, *sizes) + extra.reply.bytes,
+            bits=config.compression.bits if is_quantized else None,
+            upload_bytes_by_bits=(
+                {n: size + extra.reply.bytes for n, size in by_bits.items()}
+                if is_quantized
+                else None
+            ),
             download_bytes=cost.model_bytes + extra.received.bytes,
             change_bytes=later,
             first_change_bytes=first,
             latency_s=cost.latency_s + (link.round_trip_s if link else 0),
             link=link,
+            bandwidth_hz=config.cell.bandwidth_hz,
+            radiated_w=config.channel.tx_power_w if link else None,
             charges_idle=cost.idle,
             charges_downloads=cost.downlink,
             epochs=train.epochs,

@@ -26,6 +26,7 @@ from ._scheduling.round import Absent, Plan, Round
 from ._scheduling.scheduler import Scheduler
 from ._scheduling.weighting import weigh
 from ._traffic import NOT_FINITE, LocalModel, Traffic
+from .aggregation._base import Senders
 
 _POOLED_ROUNDS = 3  # so that one delayed message is not charged to the next round
 
@@ -93,8 +94,8 @@ class OffloadStrategy:
         self, plan: Plan, work: Work, models: dict[str, LocalModel], edge: Array
     ) -> float:
         """Take in the models that arrived in time. Gives the weight of the edge's among them."""
-        names, traffic = plan.cell.names, self.traffic
-        accepted = names[work.counts & (work.trained(plan.cell) > 0)].tolist()
+        cell, names, traffic = plan.cell, plan.cell.names, self.traffic
+        accepted = names[work.counts & (work.trained(cell) > 0)].tolist()
         diverged, edge_is_sound = names[work.note == NOT_FINITE].tolist(), is_sound(edge)
         if diverged or not edge_is_sound:
             self.roster.on_divergence(diverged, others_are_sound=bool(accepted))
@@ -113,7 +114,9 @@ class OffloadStrategy:
         weights = traffic.moved(updates, self.model.weights)
         edge_part, edge_boost = weighting.edge_part, weighting.edge_boost
         samples = weighting.samples[counted]
-        self.model.aggregate(plan.round, weights, samples, edge, edge_part, edge_boost)
+        batches = np.ceil(work.trained(cell) / np.minimum(cell.samples, cell.batch_size))
+        senders = Senders(names[counted], batches[counted].astype(int) * plan.workload.passes)
+        self.model.aggregate(plan.round, weights, samples, edge, edge_part, edge_boost, senders)
 
         for name in accepted:
             self.roster.accept(name, plan.round, models[name])

@@ -61,14 +61,12 @@ class Traffic:
         missed = range(last_change + 1, self._latest + 1)
         return {CHANGES: b"".join(self._changes[number] for number in missed)} | for_rule
 
-    def decode(self, raw: Mapping[str, bytes]) -> LocalModel:
+    def decode(self, raw: Mapping[str, bytes], bits: float = np.nan) -> LocalModel:
         """Raises ValueError for an update that cannot be used."""
         message, reply = self._rule_messages.reply, raw.get(FOR_RULE, b"")
-        weights = self.codec.decode(raw.get(WEIGHTS, b""), self.known)
-        known = self.known
-        model = LocalModel(
-            lambda: self.codec.decode(raw[WEIGHTS], known), message.decode(reply), raw
-        )
+        codec, known = self.codec.with_bits(bits), self.known
+        weights = codec.decode(raw.get(WEIGHTS, b""), known)
+        model = LocalModel(lambda: codec.decode(raw[WEIGHTS], known), message.decode(reply), raw)
         if not (is_sound(weights) and message.is_sound(reply)):
             raise ValueError(NOT_FINITE)
         return (

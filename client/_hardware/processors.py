@@ -132,7 +132,9 @@ class Calibrated:
         if not sent or seconds is None or seconds > (instruction.timeout_s or math.inf):
             return hardware
         sent_bytes = sent * self._model.job.spec.record.itemsize
-        upload = Upload(sent_bytes, instruction.rate_bps, cost.offload_s.item(), seconds)
+        upload = Upload(sent_bytes, cell.rate_bps.item(), cost.offload_s.item(), seconds)
+        if upload.rate_bps < instruction.rate_bps and not upload.is_slow:
+            return hardware  # keeping up at a lower power says nothing of the full rate
         last_was_slow = bool(memory.record.get("upload_was_slow"))
         memory.record["upload_was_slow"] = upload.is_slow
         return with_link(hardware, upload, last_was_slow)

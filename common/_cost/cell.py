@@ -1,7 +1,7 @@
 """The devices of a round, as the arrays that the equations and the policies work on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -41,6 +41,11 @@ class Cell:
         send_j_per_bit: The joules that each bit costs it to send, on top of `tx_power_w`.
         downlink_ratio: With a link, each device is sent its own copy of the model, at this many
             times `rate_bps`. None is one broadcast to all.
+        batch_size: The samples of one step, or all of a device's if it has fewer.
+        bandwidth_hz: The whole band. With it, `rate_bps` tells a device's signal-to-noise ratio.
+        radiated_w: The part of `tx_power_w` that `Terms.power` scales, which without a link is all.
+        upload_bytes_by_bits: With `compression=quantize`, an update's bytes for each `Terms.bits`.
+        full_rate_bps: Its rate at full power, once `Terms.power` has lowered `rate_bps`.
     """
 
     names: Array
@@ -59,13 +64,18 @@ class Cell:
     edge_s_per_sample: float
     battery_j: Array | float = math.inf
     step_samples: Array | None = None
-    upload_bytes: int | None = None
+    upload_bytes: Array | int | None = None
     latency_s: float = 0.0
     broadcast_bytes: Array | int = 0
     edge_power_w: float = 0.0
     exponent: Array | float = 3.0
     send_j_per_bit: Array | float = 0.0
     downlink_ratio: float | None = None
+    batch_size: int = 1
+    bandwidth_hz: float = 2e7
+    radiated_w: Array | float = math.inf
+    upload_bytes_by_bits: Mapping[int, int] | None = None
+    full_rate_bps: Array | None = None
 
     def __len__(self) -> int:
         return len(self.names)
@@ -92,12 +102,11 @@ class Cell:
     @cached_property
     def download_s(self) -> float:
         """The seconds of all copies in turn, or of each broadcast at its slowest device's rate."""
+        rates = self.rate_bps if self.full_rate_bps is None else self.full_rate_bps
         if self.downlink_ratio:
-            return float(
-                divide(8 * self.broadcast_bytes, self.downlink_ratio * self.rate_bps).sum()
-            )
+            return float(divide(8 * self.broadcast_bytes, self.downlink_ratio * rates).sum())
         sizes = np.broadcast_to(self.broadcast_bytes, len(self))
-        slowest = {size: self.rate_bps[sizes == size].min() for size in set(sizes.tolist())}
+        slowest = {size: rates[sizes == size].min() for size in set(sizes.tolist())}
         return float(sum(divide(8 * size, rate_bps) for size, rate_bps in slowest.items()))
 
     @property

@@ -24,6 +24,9 @@ DEVICE_TERMS = {
     "others_load_s": (-1e60, 1e60),
     "deadline_s": (math.ulp(0), 1e60),
     "least_delta": (0, 1),
+    "steps": (1, 10**6),
+    "bits": (2, 16),
+    "power": (1e-6, 1),
 }
 
 
@@ -65,6 +68,10 @@ class Terms:
         least_delta: The delta that a device with a deadline offloads in any case.
         edge: With None the edge waits for this round's samples, as in equation 10.
         devices_train: If false, devices only send samples in this round, and no model travels.
+        steps: The batches that it trains on, in place of `train.steps`, which must be set.
+        bits: Its update's bits for each weight, from 2 to 16. It needs `compression=quantize`.
+        power: The part of its full transmit power at which it sends, from 1e-6 to 1. That is only
+            modelled: no real radio is set.
     """
 
     offload_share: PerDevice
@@ -77,6 +84,9 @@ class Terms:
     least_delta: PerDevice = 0.0
     edge: EdgeTerms | None = None
     devices_train: bool = True
+    steps: PerDevice = math.nan
+    bits: PerDevice = math.nan
+    power: PerDevice = math.nan
 
     def select(self, which: Array) -> Self:
         """The terms of only some devices. Each device's field must be an array."""

@@ -13,6 +13,7 @@ from .._settings.fields import (
     MAX_SAMPLE_BYTES,
     Amount,
     BatchSize,
+    Bits,
     ByteCount,
     Section,
 )
@@ -32,13 +33,15 @@ class Workload(Section):
     sample_bytes: Annotated[int, Field(ge=1, le=2 * MAX_SAMPLE_BYTES)]  # with its label
     model_bytes: Annotated[int, Field(ge=1, le=MAX_MODEL_BYTES)]
     upload_bytes: ByteCount
+    bits: Bits | None = None  # of a quantised update
+    upload_bytes_by_bits: dict[Bits, ByteCount] | None = None
     download_bytes: ByteCount  # the whole model, and what a local rule receives
-    change_bytes: ByteCount | None = (
-        None  # of one change of the model, if those are sent in its place
-    )
+    change_bytes: ByteCount | None = None  # of one change, if those replace the model
     first_change_bytes: ByteCount | None = None
     latency_s: Amount = 0.0  # apart from the processors' handling of messages
     link: Link | None = None
+    bandwidth_hz: Annotated[float, Field(ge=1e-6, le=1e15)] = 2e7
+    radiated_w: Amount | None = None  # with a link, where a radio draws more than that
     charges_idle: bool = True
     charges_downloads: bool = False
     epochs: Annotated[int, Field(ge=1, le=10_000)] = 1
@@ -66,7 +69,7 @@ class Workload(Section):
     def sending_only(self) -> Self:
         """For a round in which devices train nothing, and no model travels."""
         no_model = {"upload_bytes": 0, "download_bytes": 0, "change_bytes": None}
-        return self.model_copy(update=no_model | {"steps": 0})
+        return self.model_copy(update=no_model | {"steps": 0, "bits": None})
 
     def downloads(self, last_change: Array, latest_change: int) -> Array | int:
         """The bytes that each device is sent: the changes that it lacks, or the model if less."""
@@ -117,6 +120,10 @@ class Workload(Section):
             exponent=known["exponent"],
             send_j_per_bit=self.link.send_j_per_bit if self.link else 0.0,
             downlink_ratio=self.link.down_bps / self.link.up_bps if self.link else None,
+            batch_size=self.batch_size,
+            bandwidth_hz=self.bandwidth_hz,
+            radiated_w=known["tx_power_w"] if self.radiated_w is None else self.radiated_w,
+            upload_bytes_by_bits=self.upload_bytes_by_bits,
         )
 
     def with_latency(self, cell: Cell, round_s: Array) -> Cell:

@@ -3,8 +3,10 @@
 Only trainable weights are compressed. Running statistics follow them, as float32.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -30,6 +32,10 @@ def encoded_bytes(
     return _kept(config.share, weights) * (4 + _index_type(weights).itemsize) + statistics
 
 
+def with_bits(config: CompressionConfig, bits: int) -> CompressionConfig:
+    return config.model_copy(update={"bits": bits})
+
+
 class Codec:
     """`sizes` and `is_trainable` describe the tensors in the vector of weights."""
 
@@ -44,9 +50,20 @@ class Codec:
         self.trainable = slice(None) if mask.all() else np.flatnonzero(mask)
         self._statistics = np.flatnonzero(~mask)
         self._count = int(mask.sum())
-        self.bytes = encoded_bytes(
-            config, 4 * len(mask), 4 * len(self._statistics), len(self._sizes)
-        )
+
+    @property
+    def size(self) -> int:
+        statistics = 4 * len(self._statistics)
+        model_bytes = 4 * self._count + statistics
+        return encoded_bytes(self._config, model_bytes, statistics, len(self._sizes))
+
+    def with_bits(self, bits: float) -> Self:
+        """The codec of a device's `Terms.bits`, which is this one if they are NaN."""
+        if math.isnan(bits):
+            return self
+        other = copy.copy(self)
+        other._config = with_bits(self._config, int(bits))
+        return other
 
     def encode(
         self, weights: Array, start: Array, residual: Array | None, draw: Draw | None
@@ -71,11 +88,11 @@ class Codec:
 
     def decode(self, content: bytes, start: Array) -> Array:
         """The device's weights. Raises ValueError for content that `encode` cannot have made."""
-        if len(content) != self.bytes:
-            raise ValueError(f"its update has {len(content)} bytes, and not {self.bytes}")
+        if len(content) != self.size:
+            raise ValueError(f"its update has {len(content)} bytes, and not {self.size}")
         if self._config.name == "none":
             return np.frombuffer(content, "<f4")
-        weights, end = start.copy(), self.bytes - 4 * len(self._statistics)
+        weights, end = start.copy(), self.size - 4 * len(self._statistics)
         weights[self._statistics] = np.frombuffer(content, "<f4", offset=end)
         decoder = self._dequantized if self._config.name == "quantize" else self._scattered
         with np.errstate(all="ignore"):  # the caller checks that the result is finite

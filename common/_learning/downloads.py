@@ -35,8 +35,8 @@ class ChangeCodec:
         start = 0
         for number in numbers:
             codec = self._codec(number)
-            known = codec.decode(content[start : start + codec.bytes], known)
-            start += codec.bytes
+            known = codec.decode(content[start : start + codec.size], known)
+            start += codec.size
         if start != len(content):
             raise ValueError(f"it has {len(content):,} bytes, and not {start:,}")
         return known

@@ -34,7 +34,7 @@ class Message:
         self._zeros = np.zeros(sum(self._sizes), np.float32)
         compression = compression if self._zeros.size else CompressionConfig()
         self._codec = Codec(compression, self._sizes, [True] * len(self._sizes))
-        self.bytes = self._codec.bytes
+        self.bytes = self._codec.size
 
     def encode(self, values: Any, maker: Callable[..., Any], draw: Draw | None = None) -> bytes:
         """`maker` is the method that made the values. It is named if they do not fit."""

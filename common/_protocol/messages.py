@@ -20,6 +20,7 @@ from .._array import Array
 from .._cost.cell import Cell
 from .._cost.profile import PROFILE_COLUMNS, Limits, Profile
 from .._cost.terms import DEVICE_TERMS, Terms
+from .._cost.under_terms import require_fit, under_terms
 from .._cost.workload import Workload
 from .._data.logs.split import HoldOut
 from .._data.spec import MAX_CLASSES, Spec, Window
@@ -205,6 +206,8 @@ class Instruction(Checked):
         for name, value in self.terms.items():
             if not DEVICE_TERMS[name][0] <= value <= DEVICE_TERMS[name][1]:
                 raise ValueError(f"its {name} is out of range")
+        if not self.trains and self.terms.keys() & {"steps", "bits"}:
+            raise ValueError("it has steps or bits, but no model to train")
         return self
 
     def cell_of(self, me: Profile, workload: Workload) -> Cell:
@@ -212,12 +215,17 @@ class Instruction(Checked):
         known = PROFILE_COLUMNS.table([me.within(self.limits)])
         rate_bps, held = np.array([self.rate_bps]), np.array([self.held])
         cell = workload.cell(np.array([me.name]), known, rate_bps, held, self.standby_j)
-        return replace(
+        cell = replace(
             cell,
             max_offload=np.minimum(cell.max_offload, self.max_offload),
             budget_j=np.minimum(cell.budget_j, self.budget_j),
             edge_s_per_sample=self.edge_s_per_sample,
         )
+        try:
+            require_fit(cell, terms := self.as_terms())
+        except ValueError as error:
+            raise BadMessageError(f"the server's terms do not fit the run: {error}") from None
+        return under_terms(cell, terms)
 
     def as_terms(self) -> Terms:
         """For a cell with this device alone in it."""

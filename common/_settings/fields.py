@@ -144,6 +144,7 @@ Text = Annotated[str, BeforeValidator(_as_text)]
 Name = Annotated[Text, Field(min_length=1, max_length=64), AfterValidator(_printable)]
 UserPath = Annotated[Path, BeforeValidator(_as_text), AfterValidator(user_path)]
 Choice = Annotated[Text, Field(min_length=1), AfterValidator(_as_choice)]
+Bits = Annotated[int, Field(ge=2, le=16)]  # for each weight
 WorkCount = Annotated[int, Field(ge=0, le=10**18)]
 
 

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from .fields import BatchSize, PublicData, Section, Text, UserPath
+from .fields import BatchSize, Bits, PublicData, Section, Text, UserPath
 
 BUILT_IN_LOSSES = ("squared_error", "cross_entropy")
 
@@ -211,9 +211,9 @@ class TrainConfig(Section):
 
 class CompressionConfig(Section):
     name: Literal["none", "quantize", "top_k"] = "none"
-    bits: Annotated[int, Field(ge=2, le=16)] = 4
+    bits: Bits = 4
     share: Annotated[float, Field(gt=0, le=1)] = 0.1
-    download_bits: Annotated[int, Field(ge=2, le=16)] | None = None
+    download_bits: Bits | None = None
 
     @model_serializer(mode="wrap")
     def _only_what_applies(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:

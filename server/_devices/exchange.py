@@ -112,7 +112,7 @@ class Exchange:
         if not (plan.workload.devices_train and report.status == "ok"):
             return report, None
         try:
-            return report, self._traffic.decode(self._raw[node])
+            return report, self._traffic.decode(self._raw[node], plan.terms.bits.item(position))
         except ValueError as error:
             raise UnheardError("invalid", str(error)) from None
 
@@ -129,7 +129,7 @@ class Exchange:
             ticket=ticket.secret if ticket else None,
             processed=member.place,
             accepted_round=member.accepted_round,
-            rate_bps=cell.rate_bps.item(position),
+            rate_bps=plan.full_rate_bps(position),
             max_offload=self._most.item(position),
             held=cell.held.item(position),
             slowdown=self._slowdown.item(position),

@@ -10,8 +10,9 @@ from ...common._array import Array
 from ...common._cost import equations
 from ...common._cost.terms import unaffordable
 from ...common._cost.work import COUNTED, NOT_SELECTED, UNHEARD
+from .._scheduling.hold_ups import hold_up
 from .._scheduling.round import DeviceTest, Roll, Round
-from .rows import SHORT_OF_ENERGY, RoundRecord, Row
+from .rows import HELD_UP, SHORT_OF_ENERGY, RoundRecord, Row
 
 _CONSTANTS = ("cpu_hz", "cycles_per_byte", "capacitance", "tx_power_w", "min_hz", "exponent")
 _WITHOUT_WORK = {
@@ -90,6 +91,11 @@ def _work_rows(settled: Round) -> list[Row]:
         "upload_share": plan.terms.upload_share,
         "delta": work.offloaded / cell.samples,
         "gamma": work.gamma,
+        "steps": _given_or(plan.terms.steps, plan.workload.steps),
+        "bits": _given_or(plan.terms.bits, plan.workload.bits),
+        "power": np.nan_to_num(plan.terms.power, nan=1),
+        "rate_bps": cell.rate_bps,
+        "tx_power_w": cell.tx_power_w,
         "trained": np.minimum(trained, cell.samples),
         "processed": trained * plan.workload.passes,
         "sent_bytes": equations.sent(cell, work.offloaded) * cell.sample_bytes,
@@ -104,6 +110,10 @@ def _work_rows(settled: Round) -> list[Row]:
         "measured_time_s": np.broadcast_to(work.measured_s, len(cell)),
     }
     return _as_rows(columns)
+
+
+def _given_or(terms: Array, setting: int | None) -> Array:
+    return np.array([setting if math.isnan(one) else int(one) for one in terms.tolist()], object)
 
 
 def _why_offline(roll: Roll, positions: Array) -> Array:
@@ -122,6 +132,13 @@ def _notes(settled: Round) -> Array:
         for i in np.flatnonzero(np.minimum(beyond, work.skipped) > 0).tolist():
             counts = f"{trained[i]:,} of {trained[i] + work.skipped[i]:,} samples"
             notes[i] = notes[i] or f"{SHORT_OF_ENERGY} {counts}; a higher budget_j trains on more"
+    if found := hold_up(settled):
+        i, without_s = found
+        times = f"{settled.cost.time_s:.3g} s, against about {without_s:.3g} s without it"
+        has = (
+            f"{cell.budget_j[i]:.3g} J to spend, and a rate of {cell.rate_bps[i] / 1e6:.3g} Mbit/s"
+        )
+        notes[i] = "; ".join(filter(None, [notes[i], f"{HELD_UP} {times}. It had {has}"]))
     return notes
 
 

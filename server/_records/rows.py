@@ -19,7 +19,8 @@ One that is not selected has a row only for a test or late joules.
 Attributes:
     round, device: Rounds count from 1. A name that starts with `=`, `+`, `-`, `@` or `'` gets
         a `'` in front, so that spreadsheets keep it as text.
-    status, note: `ok`, or why not. The note also says if it could not afford all its samples.
+    status, note: `ok`, or why not. The note also says if it could not afford all its samples,
+        or made the round three times as long as it would have been without it.
     gain_db, rate_bps: The channel, and the rate with the whole band. A measured rate has no
         gain, unless a trace, fading, a script or a place on a link sets one.
     cpu_hz, min_hz, budget_j, cycles_per_byte, capacitance, exponent, tx_power_w: The device
@@ -28,6 +29,8 @@ Attributes:
         left to the edge.
     processed: The samples that passed through its model, repeats counted.
     gamma, offload_share, upload_share, multiplier: As used in this round.
+    steps, bits, power: Its terms, or else the run's `train.steps`, its `compression.bits` and 1.
+        `rate_bps` and `tx_power_w` are those at that power. A download has the full rate.
     time_s, train_s, upload_s, offload_s: The first is the sum of the next two, without any
         wait for the band. The offload runs beside the training.
     energy_j, train_j, send_j: What a budget covers, and its two parts. They are empty, like
@@ -52,14 +55,15 @@ DEVICE_COLUMNS = (
     "measured_time_s", "cycles_per_byte", "capacitance", "tx_power_w", "min_hz", "note",
     "processed", "upload_bytes", "battery_j", "earlier_exposure", "unreported_j", "download_bytes",
     "exponent", "train_j", "send_j", "listen_j", "idle_j", "test_s", "test_j", "epsilon",
-    "private_steps", "noise_multiplier", "sampling_rate",
+    "private_steps", "noise_multiplier", "sampling_rate", "steps", "bits", "power",
 )  # fmt: skip
+HELD_UP = "it held up the round, which took"
 SHORT_OF_ENERGY = "its energy paid for only"
 _TEXT = ("device", "status", "note", "left_out")
 _WHOLE = (
     "round", "samples", "sent_bytes", "trained", "processed", "upload_bytes", "download_bytes",
     "private_steps", "devices", "edge_samples", "edge_processed", "private_devices",
-    "unspent_devices",
+    "unspent_devices", "steps", "bits",
 )  # fmt: skip
 
 

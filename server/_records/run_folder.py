@@ -35,6 +35,7 @@ from .config_file import write_config
 from .damage import saved_part
 from .rows import (
     DEVICE_COLUMNS,
+    HELD_UP,
     ROUND_COLUMNS,
     RoundRecord,
     Row,
@@ -58,6 +59,8 @@ BEFORE_ROUND_1 = (
     cell_file.NAME,
     ".writer",
 )
+_HOLDS_UP = "made a round several times as long as it would have been without it"
+_MOST_HOLD_UPS = 3
 _MOST_NOTES = 20  # that summary.json keeps
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
 # Of a run's time, about this much goes into checkpoints, and into keeping model.pt up to date.
@@ -182,6 +185,7 @@ class RunFolder:
         if not self._has_noted_short and (short := next(filter(is_short, devices), None)):
             self._has_noted_short = True
             _log.warning("round %d, %s: %s", record.round, short["device"], short["note"])
+        self._name_hold_ups(devices)
         self.rounds.append(record)
         self.totals.add(record)
         unsaved = self._unsaved.rows | {record.round: rows}
@@ -194,6 +198,16 @@ class RunFolder:
             if self._exporting.is_due:
                 with self._exporting, suppress(PermissionError):
                     self._export_model()
+
+    def _name_hold_ups(self, devices: list[Row]) -> None:
+        """Only the first few, since with fading each device has its turn."""
+        for row in devices:
+            if HELD_UP in (row.get("note") or ""):
+                named = [one for one in self._about.get("warnings", []) if _HOLDS_UP in one]
+                warning = f"{row['device']} {_HOLDS_UP}; its notes in devices.csv have the figures."
+                if warning not in named and len(named) < _MOST_HOLD_UPS:
+                    _log.warning("round %d, %s: %s", row["round"], row["device"], row["note"])
+                    self.warn(warning)
 
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
         """For each device, (round, offloaded samples) of the saved rounds in which it sent any."""

@@ -56,6 +56,7 @@ def charged(
         listening = {"receive_j": cost.receive_j.item(i), "tail_j": cost.tail_j.item(i)}
         spent = member.spent.plus(plan.round, train_j=test_j, **listening)
         members.change(name, spent=spent, profile=member.profile.after_spending(test_j))
+    scheduler.time_s += cost.time_s
     test = DeviceTest(testers, cell, cost)
     return replace(settled, standing=members.table.copy(), test=test)
 

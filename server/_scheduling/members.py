@@ -17,10 +17,10 @@ _OF_PROFILE = Tabulator(
     "exposable", "on_reserve",
 )  # fmt: skip
 _OF_PRIVACY = Tabulator("epsilon", "steps", "noise_multiplier", "sampling_rate", "is_spent")
-_OF_SPENT = Tabulator("standby_j", "first_round")
+_OF_SPENT = Tabulator("standby_j", "working_j", "first_round")
 _OF_MEMBER = Tabulator(
     "gain_db", "delta", "multiplier", "held", "processed", "last_round", "last_processed", "loss",
-    "is_empty", "exposed_before", "unreported_j", "last_change", "privacy_delta",
+    "is_empty", "exposed_before", "unreported_j", "last_change", "privacy_delta", "last_j",
 )  # fmt: skip
 _NOT_PRIVATE = (None,) * len(_OF_PRIVACY.dtype.descr)
 _DTYPE = np.dtype(
@@ -49,6 +49,10 @@ class Spent:
     def standby_j(self) -> float:
         return self.receive_j + self.tail_j + self.idle_j
 
+    @property
+    def working_j(self) -> float:
+        return self.train_j + self.send_j
+
     def plus(self, round_: int, **amounts: float) -> "Spent":
         sums = {name: getattr(self, name) + amount for name, amount in amounts.items()}
         return Spent(**vars(self) | sums | {"first_round": self.first_round or round_})
@@ -71,6 +75,7 @@ class Member:
     processed_of_old_data: int = 0  # `processed` when its number of samples last changed
     accepted_round: int = 0  # the last one whose state of the local rule stands
     last_change: int = 0  # of the model, that it is known to have
+    last_j: float = 0.0  # of its training and sending in `last_round`
     spent: Spent = Spent()
 
     @property

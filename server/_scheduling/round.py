@@ -37,7 +37,7 @@ class Plan:
 
     roll: Roll  # only the chosen have the status `ok`
     chosen: Array  # the positions in `roll` of the devices in `cell`
-    cell: Cell
+    cell: Cell  # with the steps, bits and power of the terms
     terms: Terms
     workload: Workload  # of this round
     history: History
@@ -53,6 +53,10 @@ class Plan:
     @property
     def round(self) -> int:
         return self.roll.round
+
+    def full_rate_bps(self, position: int) -> float:
+        """A device is told this one, and works out the rate at its power itself."""
+        return self.roll.cell.rate_bps.item(self.chosen[position])
 
     def with_late(self, work: Work) -> Work:
         """The same work, but `late` where a device's modelled upload ends after the deadline."""

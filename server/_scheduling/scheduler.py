@@ -19,6 +19,7 @@ from ...common._cost.charge import Cost, charge
 from ...common._cost.profile import Profile
 from ...common._cost.script import Script
 from ...common._cost.terms import Terms, can_upload, why_no_energy
+from ...common._cost.under_terms import under_terms
 from ...common._cost.work import NOT_SELECTED, UNHEARD, Work
 from ...common._cost.workload import Workload
 from .._state import as_array, prefixed, under
@@ -52,6 +53,7 @@ class Scheduler:
     overhead_s: float = 0.0  # the measured time of Flower's messages, with calibrated devices
     script: Script = field(default_factory=Script)
     members: Members = field(default_factory=Members)
+    time_s: float = 0.0  # of all rounds and tests so far
     _selection_state: dict[str, Any] = field(default_factory=dict)
     _edge_trained: int = 0
     _changes_sent: int = 0  # the rounds in which a model has gone to the devices
@@ -99,6 +101,7 @@ class Scheduler:
     def plan_of(self, roll: Roll, cell: Cell, terms: Terms) -> Plan:
         """Work out the deadline of given terms. The cell has the roll's devices that are `ok`."""
         chosen, workload = np.flatnonzero(roll.status == "ok"), self.workload
+        cell = under_terms(cell, terms)
         if self.steps_follow_gamma:  # the bound is for devices that skip no samples
             terms = replace(terms, lower_bound_s=None)
         if not terms.devices_train:
@@ -148,6 +151,7 @@ class Scheduler:
             spent = members[name].spent.plus(plan.round, train_j=unreported_j.item(at), **amounts)
             members.change(name, spent=spent, unreported_j=0.0)
 
+        self.time_s += cost.time_s
         self._selection_state = plan.selection_state
         self._changes_sent += plan.workload.devices_train
         self._edge_trained += plan.terms.edge.samples if plan.terms.edge else 0
@@ -181,12 +185,14 @@ class Scheduler:
         edge = prefixed("edge", {"trained": self._edge_trained})
         changes = prefixed("model", {"changes_sent": self._changes_sent})
         script = {_SCRIPT: as_array(self.script.encoded)} if self.script.rows else {}
-        return prefixed("selection", self._selection_state) | edge | changes | script
+        clock = prefixed("clock", {"time_s": self.time_s})
+        return prefixed("selection", self._selection_state) | edge | changes | clock | script
 
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self._selection_state = under("selection", arrays)
         self._edge_trained = under("edge", arrays).get("trained", 0)
         self._changes_sent = under("model", arrays).get("changes_sent", 0)
+        self.time_s = under("clock", arrays).get("time_s", self.time_s)
         if _SCRIPT in arrays:
             self.script = Script.decode(arrays[_SCRIPT].tobytes())
 
@@ -238,6 +244,7 @@ class Scheduler:
                     "delta": work.offloaded.item(i) / cell.samples.item(i),
                     "multiplier": float(multipliers[i]),
                     "last_round": plan.round,
+                    "last_j": cost.energy_j.item(i),
                     "processed": member.processed + processed.item(i),
                     "last_processed": processed.item(i),
                     "loss": None if np.isnan(losses[i]) else losses.item(i),
@@ -258,6 +265,9 @@ class Scheduler:
             last_processed=known["last_processed"].copy(),
             member_samples=self.members.total("samples"),
             starts_trained=self.starts_trained,
+            energy_j=known["last_j"].copy(),
+            spent_j=known["working_j"].copy(),
+            time_s=self.time_s,
         )
 
 

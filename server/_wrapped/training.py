@@ -138,7 +138,7 @@ class Dispatch:
         upload_bytes = np.array([a.bytes if a else cell.upload_bytes for a in heard], dtype=int)
         cell = replace(
             scheduler.workload.with_latency(cell, roll.known["round_s"][roll.status == "ok"]),
-            upload_bytes=upload_bytes,  # type: ignore[arg-type]
+            upload_bytes=upload_bytes,
             broadcast_bytes=downloads * scheduler.workload.charges_downloads,
         )
         arrays: dict[str, Any] = {
@@ -175,7 +175,7 @@ class Dispatch:
         terms = {key: value for key, value in self._terms[name].items() if not math.isnan(value)}
         instruction = Instruction(
             round=self.round,
-            rate_bps=plan.cell.rate_bps.item(position),
+            rate_bps=plan.full_rate_bps(position),
             max_offload=most,
             held=member.held,
             budget_j=plan.cell.budget_j.item(position),

@@ -1,6 +1,6 @@
 """What every aggregation is given and must answer."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Field
 
@@ -10,6 +10,11 @@ from .median import median
 from .trimmed_mean import trimmed_mean
 
 Decay = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Senders(NamedTuple):
+    names: Array
+    steps: Array
 
 
 class Aggregation(Section):
@@ -24,7 +29,11 @@ class Aggregation(Section):
         ema: Above 0, the model that is tested and saved is a running mean with this decay.
         combine: What `merge` takes of each weight: `mean`, `median` or `trimmed_mean`.
         trim: The share of the updates that `trimmed_mean` cuts from each end.
+        needs_senders: A class flag. True gives `merge` the keyword `senders`. For each row of
+            `changes`, `senders.names` has the device, and `senders.steps` its number of batches.
     """
+
+    needs_senders: ClassVar[bool] = False
 
     lr: Annotated[float, Field(gt=0, le=1e6)] = 1.0
     lr_decay: Annotated[float, Field(ge=0, le=1e6)] = 0.0

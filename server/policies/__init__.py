@@ -3,5 +3,6 @@
 from ...common._cost.cell import Cell
 from ...common._cost.terms import EdgeTerms, Terms
 from ._base import History, Policy
+from ._price import price
 
-__all__ = ["Cell", "EdgeTerms", "History", "Policy", "Terms"]
+__all__ = ["Cell", "EdgeTerms", "History", "Policy", "Terms", "price"]

@@ -29,6 +29,10 @@ class History:
         last_processed: The samples that each device processed in its last round, or NaN.
         member_samples: The samples on all devices, selected or not.
         starts_trained: Whether the run's first model came from `train.init_from`.
+        energy_j: Each device's joules of training and sending in `last_round`, or 0.
+        spent_j: Those joules in the whole run so far, with its tests. Listening and idling are
+            left out of both, as they are of a budget.
+        time_s: The run's modelled seconds so far.
     """
 
     seed: int
@@ -42,6 +46,9 @@ class History:
     last_processed: Array | None = None
     member_samples: int = 0
     starts_trained: bool = False
+    energy_j: Array | None = None
+    spent_j: Array | None = None
+    time_s: float = 0.0
 
 
 class Policy(Section):

@@ -55,7 +55,7 @@ def main(request: Request) -> None:
     model = chosen_model(settings.model, settings.train, settings.data, data)
     work = step_work(model.learner)
     packing = model.learner.model.packing
-    upload_bytes = Codec(settings.compression, packing.sizes, packing.is_trainable).bytes
+    upload_bytes = Codec(settings.compression, packing.sizes, packing.is_trainable).size
 
     if settings.sources:  # they come first, so that the answer stays on the screen
         for entry in [*profiles, *links]:

@@ -1,0 +1,2 @@
+_target_: fednova.StepsThatFit
+train_s: 1

@@ -1,0 +1,2 @@
+_target_: least_power.LeastPower
+deadline_s: 10
