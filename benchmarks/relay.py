@@ -69,9 +69,9 @@ class Relay:
         with suppress(OSError):
             while chunk := source.recv(2**12 if self.bps else 2**16):
                 self.is_open.wait()
-                if self.bps and way == "up":
+                if (bps := self.bps) and way == "up":
                     with self._turn:
-                        time.sleep(8 * len(chunk) / self.bps)
+                        time.sleep(8 * len(chunk) / bps)
                     time.sleep(0)  # another connection's turn
                 self.bytes[way] += len(chunk)
                 in_flight.put((time.monotonic() + self._round_trip_s / 2, chunk))

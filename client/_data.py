@@ -4,6 +4,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -11,11 +12,13 @@ from ..common._array import Array
 from ..common._cost.profile import Profile
 from ..common._data.align import MismatchError, aligned, known_part
 from ..common._data.cache import prepared
+from ..common._data.checks.interleaving import interleaved
 from ..common._data.checks.leaks import NEIGHBOURS, depends_on_neighbours
 from ..common._data.checks.readings import bad_readings, far_columns
 from ..common._data.dataset import Dataset, Samples
 from ..common._data.described.device_description import Description, description_of
 from ..common._data.load import require_allowed, split_off, training_set
+from ..common._data.logs.forecast import with_check
 from ..common._data.logs.split import HoldOut
 from ..common._data.logs.windows import samples_of
 from ..common._data.partition import for_newcomer, shares_of
@@ -40,6 +43,7 @@ class DeviceData:
     recorded: Dataset  # what its exposure record is kept for
     places: Array | slice  # of `rows` in `recorded`
     has_label: Array | None = None  # of each row of a private device's file; see `private_rows`
+    check: Samples | None = None  # of a forecast that is tested on the devices; see `with_check`
 
     @property
     def allowed(self) -> Array | None:
@@ -62,6 +66,8 @@ class SharedData:
         self._job = job
         rows = training_set(source, hold_out=hold_out, division=job.partition, known=job.spec)
         self._rows = _fitted(rows, job, "the training set")
+        if hold_out:
+            self._rows = with_check(self._rows, job.spec)[0]
         quotas = [quota for quota, devices in job.quotas for _ in range(devices)]
         self._shares = shares_of(self._rows, quotas, job.partition, job.spec.window, job.seed)
 
@@ -74,10 +80,9 @@ class SharedData:
         if job.hold_out and job.hold_out.split == "time":  # a share is shuffled
             share = np.sort(share)
         rows, test = _split(self._rows.subset(share), job.hold_out, job.spec.window)
-        window = job.spec.window
-        return DeviceData(
-            rows, samples_of(rows, window), samples_of(test, window), rows, slice(None)
-        )
+        rows, check = with_check(rows, job.spec) if job.hold_out else (rows, None)
+        samples, tested = (samples_of(part, job.spec.window) for part in (rows, test))
+        return DeviceData(rows, samples, tested, rows, slice(None), check=check)
 
 
 def own_data(source: DataConfig, job: Job) -> DeviceData:
@@ -89,15 +94,19 @@ def own_data(source: DataConfig, job: Job) -> DeviceData:
         names = _servers_names(stored, spec.label, spec.group)
         rows = _fitted(training_set(source, hold_out=False, known=spec, names=names), job, mine)
         require_allowed(rows, source)
-        for note in (*far_columns(rows, spec, mine), *bad_readings(rows, spec, mine)):
+        if len(rows.x) != len(stored.x):  # a log has grown meanwhile
+            stored = as_stored(source)
+        notes = far_columns(rows, spec, mine), bad_readings(rows, spec, mine)
+        for note in chain(*notes, interleaved(rows, spec)):
             _log.warning("%s", note)
         if hold_out and hold_out.split == "random" and depends_on_neighbours(rows, spec):
             _log.warning("%s", NEIGHBOURS)
         rows, test = _split(rows, hold_out, spec.window)
+        rows, check = with_check(rows, spec) if hold_out else (rows, None)
     samples = samples_of(rows, spec.window)
     if spec.window and not len(samples):
         _log.warning("%s has no %d rows in a row that end in a label", mine, spec.window.span)
-    return DeviceData(rows, samples, samples_of(test, spec.window), stored, rows.rows)
+    return DeviceData(rows, samples, samples_of(test, spec.window), stored, rows.rows, check=check)
 
 
 def private_data(source: DataConfig, job: Job) -> DeviceData:

@@ -84,6 +84,7 @@ class Device:
             "exposed": exposed,
             "rows": len(self.data.rows) if self._job.spec.window else None,
             "test_samples": len(self.data.test) if self._tells_scores else 0,
+            "check_samples": len(self.data.check or ()) if self._tells_scores else 0,
             "on_reserve": False,
             "battery_j": min((j for j in batteries_j if j is not None), default=None),
             "spent_j": max((profile.spent_j for profile in earlier), default=0.0),
@@ -167,7 +168,7 @@ class Device:
         self.store.spend(memory, cost.energy_j.item())
         self.store.note(memory, energy_j=cost.energy_j.item(), download_bytes=workload.model_bytes)
         test = self.data.test
-        scores = _for_server(self._model.evaluator.evaluate(weights, test), test)
+        scores = _for_server(self._model.evaluator.checked(weights, test, self.data.check), test)
         if self._job.pace:
             _require_end(cost.train_s.item())
             time.sleep(max(started + cost.train_s.item() - time.perf_counter(), 0))

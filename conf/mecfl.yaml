@@ -126,6 +126,7 @@ data:
   window: null            # a sample is this many rows in a row
   stride: null            # rows from one window to the next; null is the window
   horizon: null           # a forecast: the label is this many rows ahead
+  forecast: change        # a number is learnt as its change from the last value, or as its level
   group: null             # the column that tells people or machines apart; null is the partition's
   centre: false           # true subtracts each pixel's mean from byte images
   validation: false       # true tests on samples held out from the training set, and not on the test set

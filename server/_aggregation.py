@@ -10,7 +10,7 @@ from ..common._array import Array
 from ..common._errors import DivergedError
 from ..common._learning.compression import is_sound
 from ..common._parts import call, wrong
-from ._state import prefixed, under
+from ._state import KEPT, prefixed, under
 from .aggregation import Aggregation
 from .aggregation._base import Senders
 from .aggregation.mean import Mean
@@ -23,6 +23,7 @@ class GlobalModel:
 
     def __init__(self, aggregation: Aggregation, weights: Array, trainable: Array | slice) -> None:
         self.weights = self.averaged = weights
+        self.kept: Array | None = None  # if set, it is saved and delivered in its place
         self._aggregation = aggregation
         self._trainable = trainable
         self._state: dict[str, Any] = {}
@@ -66,6 +67,7 @@ class GlobalModel:
     def restore(self, arrays: Mapping[str, Array]) -> None:
         self.averaged = arrays.get("weights", self.averaged)
         self.weights = arrays.get("ahead", self.averaged)
+        self.kept = arrays.get(KEPT)
         self._state = under("aggregation", arrays)
 
     def _combined(

@@ -127,7 +127,10 @@ def serve(grid: Grid, setup: Setup, path: Path, identity: Path | None = None) ->
         )
         show = stack.enter_context(progress(config.rounds))
         may_overlap = not (identity or config.pace)
-        Loop(config, strategy, folder, script, state, *_test(inputs), show, may_overlap).run(grid)
+        repeat = learner.model.without_head
+        Loop(
+            config, strategy, folder, script, state, *_test(inputs), show, may_overlap, repeat
+        ).run(grid)
 
 
 def _describe_bench(setup: Setup, scheduler: Scheduler, folder: RunFolder) -> None:
@@ -151,7 +154,8 @@ def _test(inputs: Inputs) -> tuple[Callable[[Array], Scores] | None, float]:
     some = samples.subset(slice(_FIRST_SAMPLES)) if len(samples) > _FIRST_SAMPLES else samples
     evaluator = Evaluator(learner.model, inputs.config.train.batch_size)
     first_loss = evaluator.evaluate(learner.model.initial_weights, some)["loss"]
-    return partial(evaluator.evaluate, data=samples), _DIVERGED_AT * max(first_loss, 1)
+    test = partial(evaluator.checked, test=samples, check=inputs.data.check)
+    return test, _DIVERGED_AT * max(first_loss, 1)
 
 
 def _inputs(grid: Grid, setup: Setup, path: Path) -> Inputs:
@@ -249,5 +253,6 @@ def _end_run(
     failure: type[BaseException] | None,
 ) -> None:
     if failure is not KeyboardInterrupt:  # devices then wait for the run to be resumed
-        for warning in roster.farewell(grid, None if failure else model.averaged):
+        weights = model.averaged if model.kept is None else model.kept
+        for warning in roster.farewell(grid, None if failure else weights):
             folder.warn(warning)

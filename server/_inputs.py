@@ -15,6 +15,7 @@ from ..common._errors import InputError
 from ..common._learning.model_card import ModelCard, newest
 from ..common._learning.model_work import relative_work, step_work
 from ..common._learning.packed_model import PackedModel, torch_device
+from ..common._learning.plain_loop import require_plain_training
 from ..common._learning.privacy.private_learner import PrivateLearner
 from ..common._learning.seeding import use_one_thread
 from ..common._learning.stored import read_state_dict
@@ -49,7 +50,10 @@ class Inputs:
     def for_run(cls, setup: Setup, folder: Path, ask: AskDevices | None = None) -> Self:
         """The inputs of a new run, or those of the folder's run, which must not have changed."""
         if not (folder / checkpoint.NAME).exists():
-            return cls.load(setup, ask)
+            inputs = cls.load(setup, ask)
+            if setup.config.model.target:
+                require_plain_training(inputs.learner.model)
+            return inputs
         saved, _ = checkpoint.read(folder / checkpoint.NAME)
         inputs = cls._read(setup, ModelCard.read(folder))
         if not inputs.fingerprint.startswith(saved.inputs):  # some hold only its first hash

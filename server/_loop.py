@@ -12,6 +12,7 @@ from ..common._array import Array
 from ..common._errors import DivergedError, RunError
 from ..common._heap import give_back
 from ..common._settings.schema import Config
+from ._best_forecast import Repeat, best_forecast
 from ._records.checkpoint import State
 from ._records.console import why_idle
 from ._records.round_rows import rows_of
@@ -19,6 +20,7 @@ from ._records.rows import RoundRecord, Row
 from ._records.run_folder import RunFolder
 from ._records.script_file import ScriptFile
 from ._scheduling.device_tests import plan_with_test
+from ._state import KEPT
 from ._stopping import may_end_untested, stop_reason, surely_goes_on
 from ._strategy import OffloadStrategy
 
@@ -39,6 +41,7 @@ class Loop:
     show: Callable[[RoundRecord], None]
     # In an emulation, the next round goes ahead during a test that cannot end the run.
     may_overlap: bool
+    repeat: Repeat
     _testing: tuple[RoundRecord, list[Row], State, Future[Scores]] | None = None
     _scores: Scores = field(default_factory=dict)  # the latest
 
@@ -91,12 +94,19 @@ class Loop:
             self._save(*testing[:3], testing[3].result())
 
     def _save(self, record: RoundRecord, rows: list[Row], state: State, scores: Scores) -> None:
+        model = self.strategy.model
         if scores:
             _require_sound(scores, self.most_loss)
+            scores = scores | {"tested_round": record.round}
+            model.kept, scores = best_forecast(
+                state.arrays["weights"], scores, model.kept, self._scores, self.repeat
+            )
             for name in _IN_EACH_ROUND:
                 setattr(record, name, scores.get(name))
-            self._scores = scores | {"tested_round": record.round}
+            self._scores = scores
         state.scores.update(self._scores | state.scores)
+        if model.kept is not None:
+            state.arrays[KEPT] = model.kept
         give_back(state.arrays["weights"].nbytes)  # what the test has used
         self.folder.add(record, rows, state)
         self.show(record)

@@ -8,6 +8,8 @@ import numpy as np
 from ..common._array import Array
 from ..common._errors import RunError
 
+KEPT = "kept"  # the array that is saved as the model in place of "weights", if there is one
+
 
 def as_array(content: bytes) -> Array:
     return np.frombuffer(content, np.uint8)

@@ -35,7 +35,7 @@ PUBLIC = {
     "mecfl.server.selection.all": ["All"],
     "mecfl.server.selection.best_channel": ["BestChannel"],
     "mecfl.server.selection.fedcs": ["FedCS"],
-    "mecfl.server.selection.battery": ["Battery"],
+    "mecfl.server.selection.battery": ["MostBattery"],
     "mecfl.server.selection.oort": ["Oort"],
     "mecfl.server.selection.random": ["Random"],
     "mecfl.server.selection.round_robin": ["RoundRobin"],

@@ -54,6 +54,7 @@ def _old_model(folder: Path, spec: Spec) -> PackedModel | None:
     if (
         any(getattr(old, key) != getattr(spec, key) for key in _SAME_TASK)
         or windows[0] != windows[1]
+        or (old.change is None) != (spec.change is None)
     ):
         return None
     if old.shift != spec.shift:

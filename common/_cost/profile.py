@@ -81,6 +81,7 @@ class Profile(Checked):
     exposed: SampleCount = 0  # samples or, with windows, rows that have ever left the device
     rows: SampleCount | None = None  # of the log that its windows are cut from
     test_samples: SampleCount = 0  # that it tests on for the server
+    check_samples: SampleCount = 0  # on which it also checks a forecast in each test
     # What it has spent.
     on_reserve: bool = False  # a real battery is below its owner's reserve
     battery_j: BatteryJ | None = None  # what is left of the energy for the run; None is no limit
@@ -141,7 +142,7 @@ class Profile(Checked):
 # What `Workload.cell` needs of each device.
 PROFILE_COLUMNS = Tabulator(
     "samples", "max_offload", "battery_j", "budget_j", "cpu_hz", "min_hz", "tx_power_w",
-    "cycles_per_byte", "capacitance", "exponent", "test_samples",
+    "cycles_per_byte", "capacitance", "exponent", "test_samples", "check_samples",
 )  # fmt: skip
 
 

@@ -138,7 +138,7 @@ class Workload(Section):
         """
         cell = replace(
             cell,
-            samples=known["test_samples"].astype(int),
+            samples=(known["test_samples"] + known["check_samples"]).astype(int),
             step_samples=None,
             cycles_per_sample=cell.cycles_per_sample / self.passes * _FORWARD,
             upload_bytes=0,  # a few numbers, like a round's report

@@ -26,7 +26,7 @@ from .dataset import BLOCK_BYTES, NO_LABEL, Dataset
 from .source_facts import FIRST_CODE, About
 from .spec import MAX_CLASSES
 
-_FORMAT = 4
+_FORMAT = 5
 _FILES = ("x", "y", "owners", "groups", "bytes", "values", "times", "allowed")
 _PROGRESS_S = 2.0
 
@@ -53,6 +53,7 @@ class Source:
     files: Sequence[Path]  # a change to any of them makes the cache stale
     read: Callable[[About], Iterator[Block]]  # it fills in what it finds out
     options: object = None
+    may_be_one_log: bool = False  # a folder whose files are not meant as devices
 
 
 def rows_per_block(label: str, sample_bytes: int) -> int:
@@ -230,6 +231,6 @@ def _open(folder: Path, label: str) -> Dataset:
         group_names=tuple(meta["groups"]),
         as_bytes=mapped("bytes", np.uint8, *shape),
         values=values,
-        times=mapped("times", float, count, 2),
+        times=mapped("times", float, count, 3),
         allowed=mapped("allowed", bool, count),
     )

@@ -31,9 +31,10 @@ def sort_columns(
     named = {key for name in named_categories for key in spellings(name)}
     if unknown := [name for name in named_categories if not spellings(name) & set(keys[0])]:
         raise InputError(f"data.categories: there is no feature column {unknown[0]}")
+    positions = [{key: at for at, key in enumerate(own)} for own in keys]
     columns, bad = SortedColumns(), []
     for key, title in zip(keys[0], tables[0].columns or (), strict=True):
-        places = [(t, own.index(key)) for t, own in zip(tables, keys, strict=True) if key in own]
+        places = [(t, own[key]) for t, own in zip(tables, positions, strict=True) if key in own]
         column = Column.merged([table.about.columns[position] for table, position in places])
         filled = column.numbers + column.words + column.dates
         is_named = column.is_nominal or key in named

@@ -58,7 +58,7 @@ class Dataset:
     group_names: tuple[str, ...] = ()
     as_bytes: Array | None = None  # of images that are stored at full depth, their 8-bit form
     values: Array | None = None  # the labels as a table's cells are stored
-    times: Array | None = None  # in seconds, with dates read month first and day first
+    times: Array | None = None  # in seconds, with dates read month, day and year first
     places: Array | None = None  # set by `in_order`: a row's place is 1 after the one it follows
     allowed: Array | None = None  # whether `offload.allow` lets it leave, if the source says
     gap_codes: tuple[float, ...] = ()  # cells that stand for a gap

@@ -13,7 +13,7 @@ from .._text.names import respellings, some
 from .._text.values import is_missing, is_number
 from .cache import class_order
 from .dataset import NO_LABEL, Dataset, blocks
-from .source_facts import FIRST_CODE, Column, stored_cell
+from .source_facts import FIRST_CODE, MOST_LEVELS, Column, stored_cell
 from .spec import MAX_CLASSES
 
 _THIN = 0.25  # of the mean count; the counts at an end of a measurement's range are below it
@@ -21,10 +21,13 @@ _THIN = 0.25  # of the mean count; the counts at an end of a measurement's range
 _log = logging.getLogger(__name__)
 
 
-def is_measurement(data: Dataset) -> bool:
+def is_measurement(data: Dataset, is_forecast: bool = False) -> bool:
     """Whether a table's labels are numbers to predict, judged by how often each comes up."""
     if data.columns is None:
         return False
+    numbers = [name for name in data.classes if is_number(name)]
+    if is_forecast and 2 * len(numbers) > len(data.classes):
+        return len(numbers) > MOST_LEVELS or _has_fractions(data)
     counts = _numeric_counts(data)
     if _cannot_be_classes(data) or counts is None or len(counts) <= 50:
         return _cannot_be_classes(data)

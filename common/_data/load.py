@@ -24,7 +24,7 @@ from .labels import (
     with_gaps,
     with_past_labels,
 )
-from .logs.order import in_order
+from .logs.order import as_one_log, in_order
 from .logs.split import HoldOut, held_out
 from .readers.roles import Names
 from .sources import find_sources
@@ -126,7 +126,7 @@ def _task(config: DataConfig, sources: dict[str, Source], known: Spec | None) ->
     if known or config.task or config.is_public:
         return known.task if known else config.task or "classification"
     data = with_gaps(prepared(sources.get("train") or sources["test"]), config.missing)
-    return "regression" if is_measurement(data) else "classification"
+    return "regression" if is_measurement(data, bool(config.horizon)) else "classification"
 
 
 def _with_label_of(
@@ -149,6 +149,8 @@ def _rows(source: Source, config: DataConfig, task: str, known: Spec | None) -> 
     if config.horizon:
         data = with_past_labels(data)
     if config.is_ordered:
+        if source.may_be_one_log and config.split != "group":
+            data = as_one_log(data, source.label)
         data = in_order(data, source.label)
     has_label = data.has_label(data.rows)
     if has_label.all():

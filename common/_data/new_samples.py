@@ -12,7 +12,7 @@ from .align import encoded, respelt
 from .cache import Block, Source, prepared
 from .dataset import NO_LABEL, Dataset
 from .labels import with_classes, with_gaps, with_past_labels
-from .logs.order import in_order
+from .logs.order import as_one_log, in_order
 from .readers.arrays import unlabelled_array
 from .readers.folders import data_files
 from .source_facts import FIRST_CODE, About
@@ -30,7 +30,7 @@ def unseen_rows(config: DataConfig, spec: Spec, known: About, cache: Path) -> Da
     if spec.window and spec.window.horizon:
         data = with_past_labels(data)
     if spec.window:
-        data = in_order(data, config.path)
+        data = in_order(as_one_log(data, config.path), config.path)
     return encoded(data, spec, str(config.path), "the run", strict=False)
 
 

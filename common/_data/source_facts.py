@@ -15,6 +15,7 @@ from .._text.values import to_number
 FIRST_CODE = 2.0**130
 DATE_CODE = 2.0**131  # for every date, since dates are never features
 MAX_CATEGORIES = 1000
+MOST_LEVELS = 10  # a column with more different numbers than this looks like a measurement
 
 
 def text_code(text: str) -> float:
@@ -44,11 +45,18 @@ class Column(BaseModel, defer_build=True):
     texts: dict[float, str] = Field(default_factory=dict)  # by code, up to MAX_CATEGORIES + 1
     first_word: str = ""  # its place and its problem, for a message
     is_nominal: bool = False  # the file declares it a category
+    is_measured: bool | None = None  # then a number may have a unit; None until its cells show it
+    unit: str = ""
+    gap_words: dict[str, int] = Field(default_factory=dict)  # a logger's, which count as gaps
     respelt: list[str] = Field(default_factory=list)  # texts that an earlier file spells otherwise
 
     @property
     def categories(self) -> list[str]:
         return [text for text in self.texts.values() if text not in self.respelt]
+
+    def for_next_file(self) -> "Column":
+        """What is known of it, with nothing counted."""
+        return Column(**self.model_dump(include={"title", "is_nominal", "is_measured", "unit"}))
 
     @classmethod
     def merged(cls, parts: Sequence[Self]) -> Self:
@@ -95,10 +103,10 @@ class About(BaseModel, defer_build=True):
     def for_next_file(self) -> "About":
         """What another file of the same folder must match, with nothing counted yet."""
         return About(
-            columns=[Column(title=c.title, is_nominal=c.is_nominal) for c in self.columns],
+            columns=[column.for_next_file() for column in self.columns],
             titles=self.titles,
             label=self.label,
-            label_column=self.label_column and Column(title=self.label_column.title),
+            label_column=self.label_column and self.label_column.for_next_file(),
         )
 
     def take_from(self, files: Sequence["About"]) -> None:

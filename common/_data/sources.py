@@ -99,6 +99,7 @@ def _table_source(path: Path, config: DataConfig, names: Names) -> Source:
         config.group,
         config.offload_allow,
         config.is_ordered,
+        config.has_windows,
         names,
         form,
     )
@@ -116,7 +117,7 @@ def _folder_sources(folder: Path, config: DataConfig, names: Names) -> dict[str,
         train = _sources(folder / trains[0], config, names)
         return {"train": train["train"], "test": test.get("test") or test["train"]}
     if (config.has_windows or config.split) and not names.owner:
-        return {"train": _files_source(folder, config, names)}
+        return {"train": replace(_files_source(folder, config, names), may_be_one_log=True)}
     raise InputError(
         f"{folder} holds {some(files)}. Name one as data.path, or add partition=files to give "
         "each to a device"

@@ -10,12 +10,14 @@ from pydantic import Field, model_validator
 from .._array import Array
 from .._settings.fields import MAX_SAMPLE_BYTES, Section, Share
 from .._settings.learning import MAX_WINDOW, DataConfig, RowCount
+from .._text.names import column_keys
 
 MAX_CLASSES = 50_000
 CLIP = 10.0  # deviations; a column that barely moves in the test set must not swamp the rest
 TARGET_CLIP = 50.0  # wider, since a model should still learn from the real tail of a measurement
 
 _Value = Annotated[float, Field(ge=-1e45, le=1e45)]  # a few times the largest float32
+_Scale = Annotated[float, Field(gt=0, le=1e45)]
 _Size = Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES)]
 _Axis = Annotated[int, Field(ge=0, le=64)]
 Limits = dict[Annotated[int, Field(ge=0, le=MAX_SAMPLE_BYTES)], tuple[_Value, _Value]]
@@ -44,14 +46,36 @@ class Window(Section):
         return (windows - 1) * self.stride + self.span if windows else 0
 
 
+class Change(Section):
+    """A forecast learns how far the label moves from its last value, and not the label itself.
+
+    The label's feature then holds its change from each row to the next, and in the last row its
+    value. A gap in any feature takes the reading before it in the window, or else the next one.
+    """
+
+    feature: Annotated[int, Field(ge=0, le=MAX_SAMPLE_BYTES)]
+    step: _Scale  # the usual size of its change in one row
+    scale: _Scale  # and over the horizon
+
+
 class Target(Section):
-    """Under regression, a model learns (label - mean) / scale."""
+    """Under regression, a model learns (label - mean) / scale, or its `change` by that's scale."""
 
     mean: _Value
-    scale: Annotated[float, Field(gt=0, le=1e45)]
+    scale: _Scale
+    change: Change | None = None
+
+    @property
+    def origin(self) -> float:
+        """What an output of 0 stands for."""
+        return 0.0 if self.change else self.mean
+
+    @property
+    def unit(self) -> float:
+        return self.change.scale if self.change else self.scale
 
     def scaled(self, values: Array) -> Array:
-        scaled = np.clip((values - self.mean) / self.scale, -TARGET_CLIP, TARGET_CLIP)
+        scaled = np.clip((values - self.origin) / self.unit, -TARGET_CLIP, TARGET_CLIP)
         return scaled.astype(np.float32)
 
 
@@ -92,7 +116,18 @@ class Spec(Section):
             raise ValueError("it must have either classes or a target")
         if self.window and not (self.columns and self.shape[1:] == (self.window.rows,)):
             raise ValueError("its windows do not fit its shape")
+        if self.change and not (self.window and self.window.horizon and self._has_past_labels()):
+            raise ValueError("it learns a change, but is no forecast from the label's past")
         return self
+
+    def _has_past_labels(self) -> bool:
+        assert self.change
+        column = self.feature_columns[self.change.feature : self.change.feature + 1]
+        return column_keys(column) == column_keys([self.label or ""]) and not self.takes_integers
+
+    @property
+    def change(self) -> Change | None:
+        return self.target.change if self.target else None
 
     @property
     def is_coherent(self) -> bool:
@@ -137,6 +172,14 @@ class Spec(Section):
     def changed(self, **fields: object) -> Self:
         """Unlike `model_copy`, this leaves no stale `record` behind."""
         return self.model_validate(self.model_dump() | fields)
+
+    def scaling(self) -> tuple[Array, Array]:
+        """What is subtracted from a batch's features, and what they are then divided by."""
+        mean, scale = self.spread(self.mean), self.spread(self.scale)
+        if change := self.change:
+            mean, scale = (np.broadcast_to(one, self.shape).astype(float) for one in (mean, scale))
+            mean[change.feature, :-1], scale[change.feature, :-1] = 0, change.step
+        return mean, scale
 
     def spread(self, values: tuple[float, ...]) -> Array:
         """`mean`, `scale` or `shift`, in a shape that broadcasts over a batch."""

@@ -93,7 +93,8 @@ def _table_spec(spec: Spec, basis: Dataset, tables: list[Dataset], config: DataC
         titles = [title for title in titles if title != about.time]  # the run names that one
         if titles:
             _log.warning("left out as a column %s: %s", reason, some(titles))
-    unused = [title for title in about.titles if title and title not in columns.used]
+    taken = set(columns.used)
+    unused = [title for title in about.titles if title and title not in taken]
     own, left_out = column_keys(basis.columns or ()), set(column_keys(unused))
     names = dict(zip(column_keys(columns.used), columns.used, strict=True))
     # In the order and spelling of the basis. Any mismatch with the other set is reported later.

@@ -12,6 +12,7 @@ from .seeding import seeded
 from .tasks.output import main_tensor
 
 _SAMPLES, _MOST_OUTPUTS = 4, 64
+_MAGNIFIED = 10
 _TOLERANCE = 0.002  # of the largest output, since processors round differently
 
 
@@ -54,7 +55,9 @@ def _answers(model: PackedModel, seed: int) -> Array:
         loss = model.testing_task.loss(
             output, torch.from_numpy(labels.astype(model.feed.label_type))
         )
-    values = main_tensor(output).flatten()
+    values = main_tensor(output)
     if values.element_size() < 4 or any(one.element_size() < 4 for one in module.parameters()):
         return np.array([])
+    # Biases may make up most of each output, so the differences between samples are magnified.
+    values = (values + _MAGNIFIED * (values - values.mean(0))).flatten()
     return np.array([loss.item(), *values[:: len(values) // _MOST_OUTPUTS + 1].tolist()])

@@ -12,8 +12,10 @@ from .._data.dataset import Samples
 from .._data.logs.windows import Windows
 from .packed_model import PackedModel
 from .seeding import TorchStream
+from .tasks.classification import Classification
 
 _KEPT_TEST_BLOCKS = 8  # of 4 MiB, and four times that as floats
+_MOST_OUTPUTS = 2**22  # of one batch, which matters with thousands of classes
 
 
 class Evaluator:
@@ -30,22 +32,35 @@ class Evaluator:
             loss += task.loss(output, y).item() * len(y)
             answers.append(task.answers(output))
         labels = data.y
-        scores = task.summary(labels, torch.cat(answers).cpu().numpy())
+        scores = task.summary(labels, _from_last(data, torch.cat(answers).cpu().numpy()))
         if isinstance(data, Windows) and data.window.horizon:
             scores |= task.repeating(labels, data.last_labels())
         return {"loss": loss / len(data)} | scores
 
+    def checked(self, weights: Array, test: Samples, check: Samples | None) -> dict[str, Any]:
+        """The scores on `test`, with a forecast's errors and the last value's on `check`."""
+        scores = self.evaluate(weights, test)
+        if check is not None:
+            own = Evaluator(self._model, self._batch_size).evaluate(weights, check)
+            scores |= {f"check_{name}": own[name] for name in ("mae", "last_value_mae")}
+        return scores
+
     def predict(self, weights: Array, data: Samples) -> Iterator[tuple[Any, ...]]:
         """Each sample's number, or its class and the probability that the model gives it."""
+        if self._model.spec.target:
+            yield from zip(self.exported(weights, data).tolist())
+            return
+        task = self._model.testing_task
+        assert isinstance(task, Classification)
         for output, _ in self._outputs(weights, data):
-            yield from self._model.testing_task.predictions(output)
+            yield from task.predictions(output)
 
     def exported(self, weights: Array, data: Samples) -> Array:
         """What an exported model must give: each class's probability, or the value."""
         outputs = [
             self._model.testing_task.exported(output) for output, _ in self._outputs(weights, data)
         ]
-        return torch.cat(outputs).cpu().numpy()
+        return _from_last(data, torch.cat(outputs).cpu().numpy())
 
     def _outputs(self, weights: Array, data: Samples) -> Iterator[tuple[Any, Tensor]]:
         # Some models draw in tests too.
@@ -62,9 +77,14 @@ class Evaluator:
         """A run tests on the same samples in each round, so a small set is scaled only once."""
         if self._tested and self._tested[0] is data:
             return self._tested[1]
-        size = max(self._batch_size, data.block_rows // 16)
+        outputs = self._model.testing_task.outputs
+        size = max(self._batch_size, min(data.block_rows // 16, _MOST_OUTPUTS // outputs))
         batches = self._model.feed.batches(data, size, self._model.least_batch(self._batch_size))
         if len(data) > _KEPT_TEST_BLOCKS * data.block_rows or self._model.traits.changes_input:
             return batches
         self._tested = data, list(batches)
         return self._tested[1]
+
+
+def _from_last(data: Samples, answers: Array) -> Array:
+    return answers + data.last_values if isinstance(data, Windows) and data.change else answers

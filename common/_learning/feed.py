@@ -20,8 +20,7 @@ class Feed:
         self.label_type = np.float32 if spec.target else np.int64
         self._is_bytes = spec.dtype == "uint8" and spec.mean == (0,) and spec.scale == (255,)
         self._mean, self._scale = (
-            torch.tensor(spec.spread(values), dtype=torch.float32, device=device)
-            for values in (spec.mean, spec.scale)
+            torch.tensor(values, dtype=torch.float32, device=device) for values in spec.scaling()
         )
 
     def __call__(self, features: Array) -> Tensor:

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._settings.learning import ModelConfig
 
 NAME = "model.json"
-FORMAT = 3
+FORMAT = 4
 # In a device's folder: a whole new model that is not yet in its place.
 INCOMING = ".mecfl-incoming"
 _TABLE = {"titles", "has_header", "label"}

@@ -19,7 +19,8 @@ from .models import check_size
 from .probe import Blueprint, example_batch
 from .stored import state_dict_bytes, under_names
 from .tasks.loss import task_of
-from .weights import Packing, WorkingCopy, assign, batch_norms, tensors_of
+from .tasks.output import main_tensor
+from .weights import Packing, WorkingCopy, assign, batch_norms, head_of, tensors_of
 
 # With BatchNorm, a ResNet's gradient on two small images is thousands of times that on 32.
 _LEAST_NORMED_BATCH = 8
@@ -101,6 +102,16 @@ class PackedModel:
         own = WorkingCopy(self.blueprint.copy(), self.packing)
         own.write(weights)
         return own.model
+
+    def without_head(self, weights: Array) -> Array | None:
+        """The weights with which it always answers 0. None if no such ones are found."""
+        head = head_of(self._template)
+        is_head = np.repeat([name in head for name in self.packing.shapes], self.packing.sizes)
+        zeroed = np.where(is_head, np.float32(0), weights)
+        with self.working_copy(zeroed) as own, torch.no_grad():
+            own.set_mode("eval")
+            is_silent = not main_tensor(own.model(example_batch(self.spec).to(self.device))).any()
+        return zeroed if head and is_silent else None
 
     def start_from(self, state: Mapping[str, Tensor]) -> tuple[list[str], list[str]]:
         """Take the tensors that fit by name and shape. Gives their names, and the other names."""

@@ -22,7 +22,7 @@ from .seeding import seeded
 from .size_guard import guarded
 from .tasks.loss import Task, task_of
 from .tasks.output import main_tensor
-from .weights import are_same, as_bytes, assign, tensors_of
+from .weights import are_same, as_bytes, assign, head_of, tensors_of
 
 _SHAKES = 16
 
@@ -117,6 +117,9 @@ class Blueprint:
                 misfit = self._task.misfit(model.eval()(example_batch(spec)), samples=2)
         if misfit:
             raise InputError(f"with samples of the shape {tuple(shape)}, the model {misfit}")
+        if spec.change:  # so that it starts as a repeat of the last value
+            for name in head_of(model):
+                nn.init.zeros_(model.get_parameter(name))
         return model
 
     def _rebuilt(self) -> nn.Module:
@@ -159,7 +162,7 @@ def fitted_spec(model: ModelConfig, spec: Spec, about: About, is_whole: bool) ->
 
 
 def _forms(spec: Spec, about: About, is_whole: bool) -> Iterator[Spec]:
-    """As an image with channels; as in the file; with steps and channels swapped; flat."""
+    """With channels; as in the file; with steps and channels swapped; flat; as a volume."""
     own = [1, 0] if spec.window else file_axes(len(spec.shape), about)
     orders = [own, own[::-1]] if len(own) == 2 else [own]
     shapes = [
@@ -180,6 +183,8 @@ def _forms(spec: Spec, about: About, is_whole: bool) -> Iterator[Spec]:
             )
     if len(spec.shape) > 1:
         yield spec.changed(input_shape=[math.prod(spec.shape)])
+    if len(spec.shape) == 3:
+        yield spec.changed(input_shape=[1, *spec.shape])
 
 
 def example_batch(spec: Spec, samples: int = 2) -> Tensor:

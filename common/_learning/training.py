@@ -16,6 +16,7 @@ from .._parts import call, is_built_in, wrong
 from .._seeds import Draw, generator
 from .._settings.learning import BUILT_IN_LOSSES, ModelConfig, TrainConfig
 from .packed_model import PackedModel
+from .plain_loop import MIXES_SAMPLES, mixes_samples
 from .rule import Context, LocalRule, Sgd
 from .seeding import TorchStream
 from .tasks.classification import Classification
@@ -67,6 +68,13 @@ class Learner:
             yield (
                 "model._target_ does not build new and equal layers on each call, so the model is "
                 "copied, and a copy loses any hooks on its weights"
+            )
+        if not self.model.is_built_in and mixes_samples(self.model):
+            yield MIXES_SAMPLES
+        if self.model.spec.change and self.model.without_head(self.model.initial_weights) is None:
+            yield (
+                "the model does not end in a linear layer, so the forecast can neither start as a "
+                "repeat of the last value, nor fall back on one"
             )
         if self._lacks_statistics:
             yield _LONE_SAMPLES

@@ -96,6 +96,15 @@ def tensors_of(model: nn.Module) -> dict[str, Tensor]:
     return {name: value for name, value in state.items() if isinstance(value, Tensor)}
 
 
+def head_of(model: nn.Module) -> list[str]:
+    """The names of the weights of its last layer, if that is linear and gives one number."""
+    layers = [(n, one) for n, one in model.named_modules() if list(one.parameters(recurse=False))]
+    path, last = layers[-1] if layers else ("", model)
+    if not (isinstance(last, nn.Linear) and last.out_features == 1 and last.weight.requires_grad):
+        return []
+    return [f"{path}.{name}".lstrip(".") for name, _ in last.named_parameters()]
+
+
 def batch_norms(model: nn.Module) -> list[nn.Module]:
     kinds = nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm
     return [layer for layer in model.modules() if isinstance(layer, kinds)]

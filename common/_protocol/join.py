@@ -48,7 +48,7 @@ def read_join(path: Path) -> Join:
             values = tomllib.loads(file.read(_MOST_BYTES))
         if (found := values.pop("format", None)) in (1, FORMAT):
             return validate(Join, values)
-    except (InputError, ValueError) as error:
+    except (InputError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a join file ({error}). {again}") from None
     if isinstance(found, int) and found > FORMAT:
         raise InputError(f"{path} is of a newer mecfl (format {found}); upgrade this device")

@@ -271,6 +271,9 @@ class Scores(Checked):
     mean_rmse: Mean | None = None
     last_value_mae: Mean | None = None
     last_value_rmse: Mean | None = None
+    # A forecast's, on the rows that the device holds out of its training rows.
+    check_mae: Mean | None = None
+    check_last_value_mae: Mean | None = None
 
 
 class Farewell(Checked):

@@ -58,6 +58,7 @@ class DataConfig(Section):
     window: RowCount | None = None
     stride: RowCount | None = None
     horizon: RowCount | None = None
+    forecast: Literal["change", "level"] = "change"
     group: Text | None = None
     split: Split | None = None
     described_in: UserPath | None = Field(default=None, alias="schema")

@@ -85,6 +85,8 @@ def from_stored(saved: Settings, path: Path, *, is_resumed: bool = False) -> Set
             settings[section].setdefault(name, value)
     settings.pop("command", None)
     settings.setdefault("catalogue", 1 if is_resumed else EDITION)
+    if isinstance(settings.get("data"), dict):
+        settings["data"].setdefault("forecast", "level" if is_resumed else "change")
     source = settings.pop("script_from", None)
     if isinstance(cell := settings.get("cell"), dict):
         cell.setdefault("from_link", list(get_args(LeftToLink)))

@@ -14,6 +14,7 @@ from hydra.plugins.config_source import ConfigResult
 from omegaconf import OmegaConf
 
 from .._errors import InputError
+from .._text.bounded_yaml import bounded_yaml
 from .._text.encoding import text_encoding
 from .fields import flat
 from .keys import CONF, GROUPS
@@ -68,7 +69,7 @@ class UserFolder(FileConfigSource):
         path = Path(self.path, name)
         text = path.read_text(encoding=text_encoding(path), errors="replace")
         try:
-            config = OmegaConf.create(text)
+            config = OmegaConf.create(bounded_yaml(text))
         except (yaml.YAMLError, AssertionError) as error:
             problem = str(error).replace('in "<unicode string>", ', "at ") or "it has no keys"
             raise InputError(f"{path} is not valid YAML: {' '.join(problem.split())}") from None

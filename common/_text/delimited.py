@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from .._errors import InputError
-from .encoding import open_text, text_encoding
+from .encoding import lines_of, open_text, text_encoding
 from .values import BLANKS, is_number
 
 DELIMITERS = ",;\t| "  # a blank stands for any run of blanks and tabs
@@ -28,8 +28,8 @@ class Delimited:
         self._lines: list[str] = []
         with open_text(path, self.encoding) as file:
             size = 0
-            for line in itertools.islice(file, _SAMPLE_LINES):
-                self._lines.append(line)
+            for line in itertools.islice(lines_of(path, file), _SAMPLE_LINES):
+                self._lines.append(line.rpartition("\0")[2])
                 if (size := size + len(line)) > _SAMPLE_CHARACTERS and len(self._lines) > 20:
                     break
         self.quote = quote_mark(self._lines)
@@ -39,7 +39,7 @@ class Delimited:
 
     def rows(self, delimiter: str) -> Iterator[Row]:
         with open_text(self.path, self.encoding) as file:
-            yield from self._split(file, delimiter)
+            yield from self._split(lines_of(self.path, file), delimiter)
 
     def likeliest_delimiter(self) -> str:
         """The one that gives most rows the same width. Of equals, the one that finds numbers."""

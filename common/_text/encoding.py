@@ -19,6 +19,8 @@ from .._errors import InputError
 
 # A whole word above ASCII, a byte that Windows-1252 lacks, or an accented letter in UTF-8.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|\xc3[\x80-\xbf]")
+_ERASED = re.compile(rb"\0{8,}")  # what a power cut leaves in a file
+LONGEST_LINE = 2**25  # characters
 _COMPRESSIONS = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 
 _log = logging.getLogger(__name__)
@@ -61,16 +63,35 @@ def text_encoding(path: Path) -> str:
                 return "utf-32"
             if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
                 return "utf-16"
-            if start.count(0) > len(start) // 4:
-                return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-            if 0 in start:
-                raise InputError(f"{path} is not a text file; save it as CSV in UTF-8")
+            text = _ERASED.sub(b"", start)
+            even, odd = text[::2].count(0), text[1::2].count(0)
+            if max(even, odd) > max(len(text) // 4, 10 * min(even, odd)):
+                return "utf-16-le" if odd > even else "utf-16-be"
+            if even or odd or (start and not text):
+                raise InputError(
+                    f"{path} is not a text file, and so no table; save it as CSV in UTF-8"
+                )
             blocks = itertools.chain([start], iter(lambda: file.read(2**20), b""))
-            for _ in codecs.iterdecode(blocks, "utf-8"):
-                pass
+            unbroken = 0
+            for block in codecs.iterdecode(blocks, "utf-8"):
+                unbroken = 0 if "\n" in block or "\r" in block else unbroken + len(block)
+                if unbroken > LONGEST_LINE:
+                    raise line_too_long(path)
     except UnicodeDecodeError:
         return _code_page(path)
     return "utf-8-sig"
+
+
+def lines_of(path: Path, file: IO[str]) -> Iterator[str]:
+    """A packed file of a few megabytes can hold one line of gigabytes."""
+    while line := file.readline(LONGEST_LINE + 1):
+        if len(line) > LONGEST_LINE:
+            raise line_too_long(path)
+        yield line
+
+
+def line_too_long(path: Path) -> InputError:
+    return InputError(f"{path} has a line of over {LONGEST_LINE:,} characters, so it is no table")
 
 
 def _only_member(path: Path, file: IO[bytes]) -> IO[bytes]:
@@ -85,7 +106,9 @@ def _only_member(path: Path, file: IO[bytes]) -> IO[bytes]:
 def _code_page(path: Path) -> str:
     """Windows-1252, unless the bytes look like another script. Any reading is then a guess."""
     with open_bytes(path) as file:
-        for number, line in enumerate(file, 1):
+        for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), b""), 1):
+            if len(line) == LONGEST_LINE and b"\r" not in line:
+                raise line_too_long(path)
             if _NOT_WESTERN.search(line):
                 raise InputError(
                     f"{path}, line {number}: the text is neither all UTF-8 nor Western European. "

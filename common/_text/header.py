@@ -35,7 +35,7 @@ def find_header(first_rows: Sequence[Row], is_written: bool | None) -> Headings:
 
     wide = [i for i, (_, cells) in enumerate(rows[:HEADER_WITHIN]) if _is_wide(cells, width)] or [0]
     first = next((i for i in wide if _is_sample(rows[i][1], tests)), min(wide[0] + 1, len(rows)))
-    above = [i for i in wide if i < first and not _is_comment(rows[i][1], width)]
+    above = [i for i in wide if i < first and not _is_comment(rows[i][1], width, usual)]
     is_known = is_written is not None
     if not is_known:
         is_written = bool(above) or (first < len(rows) and _numbers_columns(rows[first][1], tests))
@@ -83,10 +83,10 @@ def _is_wide(cells: Sequence[str], width: int) -> bool:
     return len(cells) >= width - 1 and sum(map(bool, cells)) > min(1, width - 1)
 
 
-def _is_comment(cells: Sequence[str], width: int) -> bool:
-    return sum(map(bool, cells)) <= width / 2 or (
-        cells[0][:1] in ("#", "%") and len(cells) > width + 1
-    )
+def _is_comment(cells: Sequence[str], width: int, usual: int) -> bool:
+    """A row of the `usual` length may be a header whose last columns are nearly always empty."""
+    is_too_long = len(cells) > width + 1 and (len(cells) != usual or not all(cells))
+    return sum(map(bool, cells)) <= width / 2 or (cells[0][:1] in ("#", "%") and is_too_long)
 
 
 def _column_test(rows: Sequence[Row], body: Sequence[list[str]], column: int) -> _Test | None:

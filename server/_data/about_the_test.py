@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ...common._data.checks.interleaving import interleaved
 from ...common._data.checks.leaks import NEIGHBOURS, depends_on_neighbours, giveaways
 from ...common._data.dataset import Dataset
 from ...common._data.load import has_own_test_set
@@ -22,14 +23,15 @@ def about_the_test(config: Config, data: ServerData) -> dict[str, Any]:
     elif data.training is None or (
         has_own_test_set(source, config.partition) and not source.validation
     ):
-        split, test_set = "given", _given(config)
+        split, test_set = "given", _given(config, has_check=data.check is not None)
     else:
         test_set = _held_out(config, data)
     warnings: list[str] = []
     rows = data.test_rows if data.training is None else data.training
     if rows is not None and not source.is_public:
         warnings += giveaways(rows, spec)
-        if split == "random" and depends_on_neighbours(rows, spec):
+        warnings += interleaved(rows, spec)
+        if split == "random" and not warnings and depends_on_neighbours(rows, spec):
             warnings.append(NEIGHBOURS)
     return {
         "task": spec.task,
@@ -50,20 +52,21 @@ def _on_devices(config: Config) -> str:
     }[config.data.split_by]
 
 
-def _given(config: Config) -> str:
+def _given(config: Config, has_check: bool) -> str:
     source = config.data
     if source.path is None:
         return f"the one that comes with {source.name}"
     if source.test_path or has_own_test_set(source, config.partition):
         whose = source.test_path.name if source.test_path else f"the one in {source.path.name}"
         return f"{whose}, so the score is for data like that"
-    return f"all of the server's {source.path.name}, so the score is for data like that"
+    but = " but its last rows, which check the forecast" if has_check else ""
+    return f"all of the server's {source.path.name}{but}, so the score is for data like that"
 
 
 def _held_out(config: Config, data: ServerData) -> str:
     source, test, training = config.data, data.test_rows, data.training
     assert test is not None and training is not None
-    share = f"{len(test) / (len(test) + len(training)):.0%}"
+    share = f"{source.test_share if data.check else len(test) / (len(test) + len(training)):.0%}"
     unit = "rows" if data.spec.columns else "samples"
     of_what = f"the training {unit}" if source.validation else f"the {unit}"
     column = test.about.group or test.about.owner or config.partition.column

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...common._data.checks.readings import bad_readings, odd_devices
-from ...common._data.checks.slips import slips
+from ...common._data.checks.slips import numbers_as_classes, slips
 from ...common._data.dataset import Dataset, blocks
 from ...common._data.source_facts import About
 from ...common._data.spec import Spec, Window
@@ -65,6 +65,8 @@ def _files(data: ServerData) -> dict[str, Dataset]:
 def _notes(config: Config, data: ServerData, files: dict[str, Dataset]) -> Iterator[str]:
     spec = data.spec
     yield from slips(spec.columns or (), *files.values())
+    if spec.columns and not (config.data.task or config.data.described_in):
+        yield from numbers_as_classes(spec.classes)
     if data.training is None and data.test_rows is not None and _is_constant(data.test_rows):
         yield (
             "every sample of the server's file has the same features, so its scaling and scores "
@@ -101,6 +103,8 @@ def _understood(config: DataConfig, data: ServerData, parts: Sequence[Dataset]) 
         yield _channels(spec, about)
     if spec.window:
         yield _windows(spec.window)
+    if spec.change:
+        yield "Forecast: of the change from the last value (see data.forecast)"
     if config.is_ordered and parts:
         time = about.time
         yield (
@@ -138,10 +142,11 @@ def _table(config: DataConfig, spec: Spec, about: About, parts: Sequence[Dataset
         c for part in parts for c in part.about.columns if c.gaps and column_key(c.title) in used
     ]
     if gappy:
+        filler = "the reading before it" if spec.change else "its column's mean"
         yield (
             f"Gaps: {sum(column.gaps for column in gappy):,} missing values, in "
             f"{some(list(dict.fromkeys(column.title for column in gappy)))}. "
-            "A number's gap takes its column's mean, and a category's counts as none of them"
+            f"A number's gap takes {filler}, and a category's counts as none of them"
         )
 
 

@@ -13,6 +13,7 @@ from ...common._data.described.schema import read_schema
 from ...common._data.described.spec_from_outline import Outline
 from ...common._data.labels import require_classes
 from ...common._data.load import require_allowed, test_set, training_set
+from ...common._data.logs.forecast import learns_change, sizes_of_change, with_change, with_check
 from ...common._data.logs.windows import samples_of
 from ...common._data.moments import limits
 from ...common._data.source_facts import About
@@ -34,6 +35,7 @@ class ServerData:
     about: About
     test_rows: Dataset | None = None
     training: Dataset | None = None  # of emulated devices; a server never sees real devices' data
+    check: Samples | None = None  # see `with_check`
 
     @classmethod
     def read(
@@ -93,7 +95,12 @@ class ServerData:
             training = fit(training, spec, "the training set", theirs or "the test set")
         if known and not source.described_in:
             spec = spec.changed(shares=class_shares(first, spec.classes))
-        return cls(spec, first.about, test, training)
+        check = None
+        if training is not None and hold_out:
+            training, check = with_check(training, spec)
+        elif not config.tests_on_devices:  # the server's file is all that it can check on
+            test, check = with_check(test, spec)
+        return cls(spec, first.about, test, training, check)
 
 
 def _described(config: Config, test: Dataset, training: Dataset | None) -> Spec:
@@ -106,15 +113,19 @@ def _described(config: Config, test: Dataset, training: Dataset | None) -> Spec:
     spec = describe(test, source, training)
     has_integers = is_whole(encoded(test, spec, "the test set", "the training set"), spec)
     spec = fitted_spec(config.model, spec, test.about, has_integers)
-    if training is None or spec.dtype != "float32":
-        return spec
-    # The training set may have bad readings in columns where the test set has none.
-    exact = encoded(training, spec, "the training set", "the test set").unscaled()
-    return spec.changed(limits=limits(exact, spec.scaled_axis) | spec.limits)
+    if training is not None and spec.dtype == "float32":
+        # The training set may have bad readings in columns where the test set has none.
+        exact = encoded(training, spec, "the training set", "the test set").unscaled()
+        spec = spec.changed(limits=limits(exact, spec.scaled_axis) | spec.limits)
+    if learns_change(spec, source):
+        return with_change(spec, *sizes_of_change(first, source.horizon or 1))
+    return spec
 
 
 def _card_of(outline: Outline, config: Config) -> ModelCard:
     spec = fitted_spec(config.model, outline.spec(config.data), outline.about, outline.is_whole)
+    if learns_change(spec, config.data):
+        spec = with_change(spec, *outline.changes)
     return ModelCard(spec, outline.about)
 
 

@@ -107,5 +107,8 @@ def pooled(told: Mapping[str, Scores]) -> dict[str, Any]:
         squared = mean(each(f"{prefix}rmse") ** 2)
         scores[f"{prefix}mae"], scores[f"{prefix}rmse"] = mean(each(f"{prefix}mae")), squared**0.5
         scores[f"{prefix}r2"] = 1 - squared / variance if variance > 1e-300 else 0 * squared
+    for name in ("check_mae", "check_last_value_mae"):  # a device with a short log has none
+        if not np.isnan(each("check_mae") + each("check_last_value_mae")).all():
+            scores[name] = mean(np.nan_to_num(each(name)))
     known = {name: value for name, value in scores.items() if np.isfinite(value)}
     return known | {"test_samples": sum(samples)}

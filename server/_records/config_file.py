@@ -10,6 +10,7 @@ from ...common._files import write_atomically
 from ...common._settings.fields import validate
 from ...common._settings.schema import Config
 from ...common._settings.stored import from_stored, to_stored
+from ...common._text.bounded_yaml import bounded_yaml
 
 
 def write_config(
@@ -24,7 +25,7 @@ def read_config(path: Path) -> Config:
     """A setting that is newer than the run gets its default."""
     try:
         text = (path / "config.yaml").read_text(encoding="utf-8")
-        saved = dict(yaml.safe_load(text.replace("\\${", "${")))
+        saved = dict(yaml.safe_load(bounded_yaml(text.replace("\\${", "${"))))
     except (OSError, ValueError, TypeError, yaml.YAMLError):
         raise InputError(
             f"{path} is not a run folder: its config.yaml is missing or damaged"

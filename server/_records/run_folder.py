@@ -28,6 +28,7 @@ from ...common._flower import version as flower
 from ...common._learning import model_card
 from ...common._settings.schema import Config
 from ...common._settings.stored import SCRIPT
+from .._state import KEPT
 from . import cell_file, checkpoint, member_table, score_table
 from .assumptions import assumptions
 from .checkpoint import Extent
@@ -278,7 +279,8 @@ class RunFolder:
 
     def _export_model(self) -> None:
         if self.saved and self._export and (self.saved.arrays or self.saved.model):
-            content = self.saved.model or self._export(self.saved.arrays["weights"])
+            name = KEPT if KEPT in self.saved.arrays else "weights"
+            content = self.saved.model or self._export(self.saved.arrays[name])
             write_atomically(self.path / "model.pt", content)
 
     def _append(self, name: str, text: str, *, sync: bool) -> Extent:

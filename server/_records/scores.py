@@ -40,6 +40,8 @@ def score_line(summary: Summary) -> str | None:
                 f", and repeating the last value by {summary['last_value_mae']:.4g} "
                 f"(r2 {summary['last_value_r2']:.3f})"
             )
+        if "check_mae" in summary and summary.get("tested_round", 0) < summary.get("rounds", 0):
+            line += f". The model is that of round {summary['tested_round']}"
         return f"{line}."
     if summary.get("accuracy") is None:
         return NO_SCORES if summary.get("tested_on") == "devices" else None
@@ -77,7 +79,12 @@ def _about_the_score(summary: Summary) -> Iterator[str]:
     if warning := majority_warning(summary):
         yield warning
     last = summary.get("last_value_r2", summary.get("last_value_accuracy"))
-    if "mean_r2" in summary and own <= summary["mean_r2"] + 0.01:
+    if summary.get("repeats_last_value"):
+        yield (
+            "The forecast is no better than repeating the last value on the rows held out to check "
+            "that, so the saved model repeats it."
+        )
+    elif "mean_r2" in summary and own <= summary["mean_r2"] + 0.01:
         yield "The model is no better than always answering the mean."
     elif last is not None and own <= last:
         yield "The forecast is no better than repeating the last value."

@@ -26,6 +26,8 @@ def hold_up(settled: Round) -> tuple[int, float] | None:
     is_planned = not np.isnan(terms.deadline_s).any()
     own_s = fastest_train_s(cell) + cell.model_airtime_s if is_planned else cost.upload_end_s
     for suspect in _suspects(np.where(settled.work.counts, own_s, 0), terms.upload_share):
+        if terms.gamma[suspect] < 1:  # the policy has slowed it down, as the paper's does at first
+            continue
         others, with_s = np.arange(len(cell)) != suspect, cost.time_s
         if is_planned:
             without_s = _shortest_without_s(cell.select(others))

@@ -10,10 +10,10 @@ from ...common._cost.cell import Cell
 from ..policies import History
 from ._base import Count, Selection
 
-__all__ = ["Battery"]
+__all__ = ["MostBattery"]
 
 
-class Battery(Selection):
+class MostBattery(Selection):
     """Takes the devices whose batteries would pay for the most rounds, and so spares the weakest.
 
     A round is reckoned at the full clock with no offloading, and at most at the device's budget.

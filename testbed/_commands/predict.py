@@ -68,13 +68,27 @@ def _samples(rows: Dataset, spec: Spec, config: DataConfig) -> tuple[Samples, Sa
         raise InputError(
             f"{config.path} has no {window.rows:,} rows in a row, which a window needs"
         )
+    if spec.change:
+        _note_gaps(windows)
     return windows, Windows.for_training(rows, window)
+
+
+def _note_gaps(windows: Windows) -> None:
+    unknown = int(np.isnan(windows.last_labels()).sum())
+    if bridged := int((~windows.log.has_label(windows.log.rows[windows.ends])).sum()) - unknown:
+        _log.warning(
+            "%d forecast(s) start from an earlier reading, as the newest is a gap", bridged
+        )
+    if unknown:
+        _log.warning(
+            "%d window(s) have no reading of the label, so their forecasts are guesses", unknown
+        )
 
 
 def _answer_columns(answers: list[tuple[Any, ...]], spec: Spec) -> dict[str, Iterable[object]]:
     if spec.target:
         # Enough digits for a small change of a large value.
-        digits = 7 + max(int(np.log10(abs(spec.target.mean) / spec.target.scale + 1)), 0)
+        digits = 7 + max(int(np.log10(abs(spec.target.mean) / spec.target.unit + 1)), 0)
         return {"prediction": [f"{value:.{min(digits, 17)}g}" for (value,) in answers]}
     # A class such as -1 or + is no formula, and must stay as it is.
     names = {

@@ -16,7 +16,8 @@ import torch
 from ... import __version__
 from ...common._array import Array
 from ...common._data.align import encoded
-from ...common._data.dataset import Dataset
+from ...common._data.dataset import Dataset, Samples
+from ...common._data.logs.windows import Windows
 from ...common._data.source_facts import About, Column, stored_cell
 from ...common._data.spec import Spec
 from ...common._data.spec_from_data import file_axes
@@ -34,6 +35,11 @@ def checked_onnx(trained: Trained) -> tuple[bytes, str]:
     """The file's content, and its inputs in words."""
     os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # or ONNX Runtime reports to its makers as it loads
     card, model = trained.card, RawModel(trained).eval()
+    if any(weights.dtype == torch.bfloat16 for weights in model.parameters()):
+        raise InputError(
+            "ONNX Runtime cannot run a model in bfloat16. Give its class float32 layers, and "
+            "export the run again; its weights load as they are"
+        )
     example = _made_up(card, 3)[0]
     content = _exported(model, example, card)
     for samples in _BATCHES:
@@ -107,7 +113,7 @@ def _answers(content: bytes, inputs: dict[str, Array]) -> Array:
         ) from None
 
 
-def _made_up(card: ModelCard, samples: int) -> tuple[dict[str, Array], Dataset]:
+def _made_up(card: ModelCard, samples: int) -> tuple[dict[str, Array], Samples]:
     """Samples as the file takes them, and the same ones as mecfl would have read them."""
     spec, draw = card.spec, np.random.default_rng(samples)
     noise: Array = draw.normal(size=(samples, *spec.shape))
@@ -131,7 +137,7 @@ def _made_up(card: ModelCard, samples: int) -> tuple[dict[str, Array], Dataset]:
 
 def _made_up_table(
     card: ModelCard, values: Array, draw: np.random.Generator
-) -> tuple[dict[str, Array], Dataset]:
+) -> tuple[dict[str, Array], Samples]:
     spec, (numbers, categories) = card.spec, columns_in_order(card)
     values = values.transpose(0, 2, 1) if spec.window else values
     x = values[..., [spec.feature_columns.index(name) for name in numbers]]
@@ -148,10 +154,11 @@ def _made_up_table(
     rows = encoded(
         replace(_data(table, spec), columns=titles, about=about), spec, "a row", "the model"
     )
-    features = rows.take(slice(None))[0].reshape(*values.shape)
-    features = np.ascontiguousarray(features.transpose(0, 2, 1)) if spec.window else features
     inputs = {"x": np.ascontiguousarray(x), "categories": codes.astype(np.int64)}
-    return {name: one for name, one in inputs.items() if one.size}, _data(features, spec)
+    inputs = {name: one for name, one in inputs.items() if one.size}
+    if window := spec.window:
+        return inputs, Windows(rows, window, np.arange(window.rows - 1, len(rows), window.rows))
+    return inputs, rows
 
 
 def _data(x: Array, spec: Spec) -> Dataset:

@@ -48,14 +48,15 @@ class RawModel(nn.Module):
         self._gap_codes = [code for code in map(stored_cell, spec.missing) if code < FIRST_CODE]
         ends = np.tile([-np.inf, np.inf], (spec.shape[spec.scaled_axis], 1))
         ends[list(spec.limits)] = np.reshape(list(spec.limits.values()), (-1, 2))
-        self._low, self._high, self._shift, self._mean, self._scale = (
+        self._low, self._high, self._shift, self._fill = (
             torch.tensor(spec.spread(tuple(values)), dtype=torch.float64)
-            for values in (ends[:, 0], ends[:, 1], spec.shift or [0], spec.mean, spec.scale)
+            for values in (ends[:, 0], ends[:, 1], spec.shift or [0], spec.mean)
         )
+        self._mean, self._scale = (torch.tensor(one, dtype=torch.float64) for one in spec.scaling())
 
     def forward(self, inputs: tuple[Tensor, ...]) -> Tensor:  # torch 2.9 cannot export *inputs
         given = dict(zip(self.input_names, inputs, strict=True))
-        spec = self._spec
+        spec, last = self._spec, None
         x = self._from_table(given) if spec.columns else self._from_array(given["x"])
         if spec.takes_integers:
             x = (torch.where(x.isnan(), 0, x) if spec.columns else x).long()
@@ -63,9 +64,27 @@ class RawModel(nn.Module):
             x = x.double()
             if spec.limits:
                 x = torch.where((x < self._low) | (x > self._high), torch.nan, x)
-            x = ((x - self._shift).float() - self._mean.float()) / self._scale.float()
+            x = x - self._shift
+            if spec.change:
+                x, last = self._with_changes(x, spec.change.feature)
+            x = (x.float() - self._mean.float()) / self._scale.float()
             x = torch.where(x.isnan(), 0, x).clamp(-CLIP, CLIP)
-        return self._task.exported(self.model(shaped(x, spec)))
+        answers = self._task.exported(self.model(shaped(x, spec)))
+        return answers if last is None else answers + last
+
+    def _with_changes(self, x: Tensor, feature: int) -> tuple[Tensor, Tensor]:
+        """As `Windows.take` does. Each step of a loop doubles the length of gap that is bridged."""
+        reaches = [2**power for power in range((x.shape[2] - 1).bit_length())]
+        for reach in reaches:
+            x = torch.where(x.isnan(), torch.cat([x[..., :reach], x[..., :-reach]], 2), x)
+        for reach in reaches:
+            x = torch.where(x.isnan(), torch.cat([x[..., reach:], x[..., -reach:]], 2), x)
+        x = torch.where(x.isnan(), self._fill.float().double(), x)
+        own = x[:, feature : feature + 1]
+        changes = torch.cat([own[..., 1:] - own[..., :-1], own[..., -1:]], 2)
+        is_label = torch.arange(x.shape[1])[:, None] == feature
+        last = (own + self._shift)[:, min(feature, len(self._shift) - 1), -1]
+        return torch.where(is_label, changes, x), last
 
     def _from_table(self, given: dict[str, Tensor]) -> Tensor:
         for code in self._gap_codes if "x" in given else ():

@@ -14,6 +14,7 @@ import yaml
 from ...common._array import Array
 from ...common._errors import InputError
 from ...common._settings.fields import NO_BUDGET_J, flat
+from ...common._text.bounded_yaml import bounded_yaml
 from ...server._records.damage import check_devices, check_settings, cut_short, whole_rounds
 from ...server._records.rows import RoundRecord
 from ...server._records.scores import is_regression
@@ -41,7 +42,7 @@ class Run:
                 raise InputError(f"{path} is of a newer mecfl; upgrade")
             rounds = whole_rounds(path, summary)
             check_settings(path, summary["format"])
-            saved = yaml.safe_load((path / "config.yaml").read_text("utf-8"))
+            saved = yaml.safe_load(bounded_yaml((path / "config.yaml").read_text("utf-8")))
             saved = {key: value for key, value in saved.items() if key not in _NOT_SHOWN}
             settings = dict(_as_typed(*setting) for setting in flat(saved))
             if summary["command"] == "app":

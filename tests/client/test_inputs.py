@@ -7,6 +7,7 @@ from mecfl.client._owner import Owner
 from mecfl.client.app import app
 from mecfl.common._settings.compose import compose
 from mecfl.common._settings.fields import validate
+from mecfl.server import _assembly
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
 NOSY_NET = """
@@ -47,7 +48,11 @@ def test_nothing_that_a_device_says_quotes_its_data(mecfl, net, monkeypatch, tab
         context.node_config["owner"] = owner.model_dump_json()
         return app(message, context)
 
+    def as_for_real_devices(inputs, *others, job=_assembly._job):
+        return job(inputs, *others).model_copy(update={"own_parts": _assembly._own_parts(inputs)})
+
     monkeypatch.setattr(InProcessGrid, "_deliver", as_real_device)
+    monkeypatch.setattr(_assembly, "_job", as_for_real_devices)
     run = mecfl("run cell.devices=1 data=csv data.path=test.csv", model, status=1)
     assert reason in run.summary["error"]
     assert "4711" not in run.summary["error"]

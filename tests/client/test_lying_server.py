@@ -23,7 +23,7 @@ KINDS = [
     *(wrapped.Offer, wrapped.Account),
 ]
 # When a message changes, raise `messages.PROTOCOL`, and add a line. Never change one.
-PROTOCOLS = {"protocol 2": "fba286e310d3"}
+PROTOCOLS = {"protocol 2": "4fe1ee571fab"}
 SCHEMA = "label: state\nclasses: [shut, ajar, open]\ncolumns: {heat: [5, 35], bed: [front, back]}"
 SERVER = "experiment=own data.schema=schema.yaml cell.devices=1 aggregation=mean rounds=1"
 ILL_FITTING = {

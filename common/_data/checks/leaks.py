@@ -23,6 +23,7 @@ _LOOKED_AT = 5000  # rows
 _MOST_FEATURES = 300
 _LEAST_ROWS = 50
 _MANY_VALUES = 20  # a column with more is a measurement
+_NEARLY_ALL = 0.9
 _ALIKE = 0.7  # the correlation of neighbouring rows
 
 
@@ -43,6 +44,13 @@ def giveaways(data: Dataset, spec: Spec) -> Iterator[str]:
             f"The label follows exactly from the column {some(found)}, which gives it away. If "
             "that is not known when the model is used, leave it out with data.ignore=[NAME]."
         )
+    elif len(spec.classes) == 2:
+        is_number = ~np.isin(names, list(spec.categories))
+        if flags := names[is_number][_in_union(x[:, is_number], y)].tolist():
+            yield (
+                f"The label is nearly always whether one of the columns {some(flags)} is 1. If "
+                "they are not known when the model is used, leave them out with data.ignore=[NAME]."
+            )
 
 
 def depends_on_neighbours(data: Dataset, spec: Spec) -> bool:
@@ -95,6 +103,17 @@ def _in_exact_sum(x: Array, y: Array) -> Array:
     x, y = (x - x.mean(0)) / np.where(x.std(0) > 0, x.std(0), 1), (y - y.mean()) / y.std()
     weights = np.linalg.lstsq(x, y, rcond=1e-9)[0]
     return (np.abs(weights) > 0.01) & (np.std(y - x @ weights) < 1e-3)
+
+
+def _in_union(x: Array, y: Array) -> Array:
+    """The columns of 0 and 1 that each mark only the rarer class, if together they mark it all."""
+    is_rare, marks = y == np.bincount(y, minlength=2).argmin(), x == 1
+    is_flag = (marks | (x == 0)).all(0) & marks.any(0)
+    is_flag &= marks[is_rare].sum(0) >= _NEARLY_ALL * marks.sum(0)
+    covers = (
+        is_rare.sum() >= _MANY_VALUES and marks[is_rare][:, is_flag].any(1).mean() >= _NEARLY_ALL
+    )
+    return is_flag & covers
 
 
 def _is_sorted(values: Array) -> bool:

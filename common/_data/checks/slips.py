@@ -7,7 +7,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ..._text.names import column_key, some
+from ..._text.values import is_number
 from ..dataset import Dataset
+from ..source_facts import MOST_LEVELS
 
 _NO_LABEL = {"?", "-", "na", "n/a", "#n/a", "nan", "null"}
 _IDS = {"id", "index", "row"}
@@ -30,6 +32,14 @@ def slips(columns: Sequence[str], *parts: Dataset) -> Iterator[str]:
                 yield f"these labels count as classes, but {reason}: {some(names)}"
     if ids := [name for name in columns if _is_id(name)]:
         yield f"{some(ids)} looks like an id, but is a feature unless data.ignore=[NAME] names it"
+
+
+def numbers_as_classes(classes: Sequence[str]) -> Iterator[str]:
+    if (numbers := sum(map(is_number, classes))) > max(MOST_LEVELS, len(classes) / 2):
+        yield (
+            f"the label has {numbers:,} different numbers, and each counts as a class. If they are "
+            "measurements, set data.task=regression; data.task=classification ends this note"
+        )
 
 
 def _is_id(name: str) -> bool:

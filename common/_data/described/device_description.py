@@ -15,6 +15,7 @@ from ..._settings.learning import DataConfig
 from ..align import aligned
 from ..dataset import Dataset
 from ..encoder import is_outside
+from ..logs.forecast import sizes_of_change
 from ..moments import bad_labels, features, moments
 from ..source_facts import MAX_CATEGORIES
 from ..spec import MAX_CLASSES, Spec
@@ -25,6 +26,7 @@ _LOOKED_AT = 2**21  # values, to find columns in which nearly all are the same
 _MOST_COLUMNS = 100_000
 
 _Size = Annotated[int, Field(ge=1, le=MAX_SAMPLE_BYTES)]
+_Extent = Annotated[float, Field(ge=0, le=1e39)]
 Title = Annotated[str, Field(max_length=1000)]
 Categories = Annotated[dict[Title, SampleCount], Field(max_length=MAX_CATEGORIES)]
 
@@ -44,6 +46,7 @@ class Description(Checked):
     task: Literal["classification", "regression"]
     classes: dict[Title, SampleCount] = Field(default_factory=dict, max_length=MAX_CLASSES)
     target: Spread | None = None
+    changes: tuple[_Extent, _Extent] = (0, 0)  # of a forecast's label, to two digits
 
     # Of a table. A column of numbers has None if it has too few.
     titles: list[Title] = Field(default_factory=list, max_length=_MOST_COLUMNS)
@@ -74,6 +77,9 @@ def description_of(rows: Dataset, config: DataConfig) -> Description:
     if spec.target:
         labels = labels[~bad_labels(labels)] if len(labels) else labels
         fields["target"] = _spread(labels, len(labels), spec.target.mean, spec.target.scale)
+        if config.horizon:
+            sizes = sizes_of_change(rows, config.horizon)
+            fields["changes"] = [float(f"{size:.2g}") for size in sizes]
     else:
         counts = np.bincount(labels, minlength=len(spec.classes))
         fields["classes"] = _common(spec.classes, counts)

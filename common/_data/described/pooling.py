@@ -61,6 +61,8 @@ def pooled(descriptions: Descriptions, config: DataConfig) -> Outline:
         )
         if outline.target is None:
             raise InputError("no device has ten labels to describe; write a data.schema")
+        if changes := [one.changes for one in descriptions.values() if all(one.changes)]:
+            outline.changes = tuple(np.median(changes, axis=0).tolist())
     else:
         counts = _counted([one.classes for one in descriptions.values()])
         if len(counts) < 2:

@@ -9,6 +9,7 @@ import yaml
 
 from ..._errors import InputError
 from ..._settings.learning import DataConfig
+from ..._text.bounded_yaml import bounded_yaml
 from ..._text.encoding import open_text, text_encoding
 from ..._text.names import column_key, column_keys, some
 from ..._text.values import MisspeltNumberError, is_number, to_number
@@ -17,7 +18,7 @@ from ..source_facts import MAX_CATEGORIES
 from .device_description import Description, Spread
 from .spec_from_outline import Counts, Outline
 
-_KEYS = ("label", "classes", "range", "columns", "images", "shape", "values")
+_KEYS = ("label", "classes", "range", "change", "columns", "images", "shape", "values")
 _MOST_BYTES = 2**22
 
 
@@ -36,7 +37,7 @@ def read_schema(path: Path, config: DataConfig) -> Outline:
         if path.is_file() and path.stat().st_size > _MOST_BYTES:
             raise InputError("it is far too long for a schema")
         with open_text(path, text_encoding(path)) as file:
-            given = yaml.load(file.read().expandtabs(2), _Loader)
+            given = yaml.load(bounded_yaml(file.read().expandtabs(2)), _Loader)
         return _outline(given, config)
     except (yaml.YAMLError, InputError) as error:
         problem = " ".join(str(error).replace('in "<unicode string>", ', "").split())[:300]
@@ -56,6 +57,12 @@ def _outline(given: Any, config: DataConfig) -> Outline:
     outline = Outline()
     if "range" in given:
         outline.target = _range("range", given["range"])
+        if "change" in given:
+            if not (size := _numbers([given["change"]], lambda number: 0 < number < 1e38)):
+                raise InputError(
+                    "`change` must be the label's usual change in one row, such as 0.2"
+                )
+            outline.changes = size[0], size[0] * (config.horizon or 1) ** 0.5
     else:
         outline.classes = dict.fromkeys(
             class_order(_names("classes", given["classes"], least=2)), 0

@@ -23,6 +23,7 @@ class Outline:
     label: str | None = None
     classes: Counts = field(default_factory=dict)
     target: Spread | None = None
+    changes: tuple[float, float] = (0, 0)  # see `sizes_of_change`
     is_whole: bool = False
 
     # Of a table.

@@ -10,6 +10,7 @@ from ..dataset import Dataset
 
 _PAUSE = 10  # times the usual step
 _SHUFFLED = 0.25  # with more of its steps going back than this, a log is sorted
+_REVERSED = 0.98
 _STRAY = 0.05  # of the rows
 _DAY_S = 86_400
 
@@ -24,6 +25,31 @@ def recordings(data: Dataset, rows: Array) -> Array:
     if data.groups is not None:
         numbers = numbers * len(data.group_names) + data.groups[rows]
     return numbers
+
+
+def as_one_log(data: Dataset, source: object) -> Dataset:
+    """A folder's files as one recording, if most take up where another ends and none overlap."""
+    if data.owners is None or len(data.about.starts) < 2 or not _has_times(data):
+        return data
+    files = data.owners[data.rows]
+    goes_on = np.diff(files) == 0
+    if (times := _times(data, data.rows, goes_on, source)) is None:
+        return data
+    firsts = np.flatnonzero(np.append(True, ~goes_on))
+    starts, ends = np.minimum.reduceat(times, firsts), np.maximum.reduceat(times, firsts)
+    order, steps = np.argsort(starts), np.abs(np.diff(times)[goes_on])
+    gaps = starts[order][1:] - ends[order][:-1]
+    if not steps.any() or gaps.min() < 0 or np.median(gaps) > _PAUSE * np.median(steps[steps > 0]):
+        return data
+    parts = np.split(data.rows, firsts[1:])
+    order = order[::-1] if _backward_share(times, goes_on) > 1 - _SHUFFLED else order
+    return replace(
+        data, rows=np.concatenate([parts[at] for at in order]), owners=None, owner_names=()
+    )
+
+
+def _has_times(data: Dataset) -> bool:
+    return data.times is not None and np.isnan(data.times).all(1).mean() <= 0.5
 
 
 def in_order(data: Dataset, source: object) -> Dataset:
@@ -41,9 +67,10 @@ def in_order(data: Dataset, source: object) -> Dataset:
         backward = _backward_share(times, goes_on)
         if backward > _SHUFFLED:
             _log.warning("%s that the rows are out of order, so they are sorted by it", column)
-            # Newest first, rows with the same time are in reverse too.
+            # A log with the newest first is only turned round, as a local hour may come twice.
+            keys = -np.arange(len(rows)) if backward > _REVERSED else times
             ties = np.arange(len(rows)) * (-1 if backward > 1 - _SHUFFLED else 1)
-            order = np.lexsort((ties, times, recording))
+            order = np.lexsort((ties, keys, recording))
             rows, times = rows[order], times[order]
         goes_back, pauses = _breaks(times, goes_on)
         for breaks, kind in ((goes_back, "row(s) out of order"), (pauses, "long pause(s)")):
@@ -95,9 +122,10 @@ def _times(data: Dataset, rows: Array, goes_on: Array, source: object) -> Array 
     """The likelier reading of the rows' times. A row whose time is unknown has the one before's."""
     if data.times is None:
         return None
-    readings = [data.times[rows, 0]]
-    if not np.array_equal(readings[0], data.times[rows, 1], equal_nan=True):
-        readings.append(data.times[rows, 1])
+    readings: list[Array] = []
+    for reading in data.times[rows].T:
+        if not any(np.array_equal(reading, other, equal_nan=True) for other in readings):
+            readings.append(reading)
     if all(np.isnan(times).mean() > 0.5 for times in readings):
         _log.warning(
             "%s: the times in the column %r cannot be read, so the rows are taken to be in order",
@@ -105,9 +133,11 @@ def _times(data: Dataset, rows: Array, goes_on: Array, source: object) -> Array 
         )  # fmt: skip
         return None
 
-    def faults(times: Array) -> tuple[int, float]:
-        """A wrong reading of the dates leaves some unread, or spreads them over a longer time."""
-        return int(np.isnan(times).sum()), float(np.nanmax(times) - np.nanmin(times))
+    def faults(times: Array) -> tuple[int, bool, float]:
+        """A wrong reading leaves dates unread, makes even steps uneven, or takes a longer time."""
+        steps = np.diff(np.unique(times[~np.isnan(times)] if len(readings) > 1 else times[:1]))
+        is_even = len(steps) > 1 and np.ptp(steps) <= 0.2 * np.min(steps)
+        return int(np.isnan(times).sum()), not is_even, float(np.nanmax(times) - np.nanmin(times))
 
     times = min((one for one in readings if not np.isnan(one).all()), key=faults)
     known = np.flatnonzero(~np.isnan(times))

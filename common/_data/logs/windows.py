@@ -1,14 +1,15 @@
 """Samples that are several rows of a log. A window is put together only when it is taken."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ..._array import Array
-from ..dataset import Dataset, Samples
-from ..spec import Window
+from ..dataset import Dataset, Samples, blocks
+from ..spec import Change, Window
 
 
 @dataclass(frozen=True)
@@ -19,10 +20,11 @@ class Windows:
 
     @classmethod
     def for_training(cls, log: Dataset, window: Window) -> Self:
-        """The windows whose label is there."""
+        """The windows whose label is there, and which have a last value if they need one."""
         ends, rows_after = _ends(log, window, with_last=False)
         ends = ends[rows_after >= window.horizon]
-        return cls(log, window, ends[log.has_label(log.rows[ends + window.horizon])])
+        windows = cls(log, window, ends[log.has_label(log.rows[ends + window.horizon])])
+        return windows.subset(~np.isnan(windows.last_labels())) if windows.change else windows
 
     @classmethod
     def for_predicting(cls, log: Dataset, window: Window) -> Self:
@@ -47,17 +49,51 @@ class Windows:
     def subset(self, positions: Array | slice) -> Self:
         return replace(self, ends=self.ends[positions])
 
+    @property
+    def change(self) -> Change | None:
+        encoder = self.log.encoder
+        return encoder.target.change if encoder and encoder.target else None
+
     def take(self, positions: Array | slice) -> tuple[Array, Array]:
-        ends, length = self.ends[positions], self.window.rows
+        ends, encoder = self.ends[positions], self.log.encoder
+        if not (change := self.change):
+            return self._cut(self.log, ends), self.log.targets(self._label_rows(ends))
+        assert encoder and encoder.target
+        x, last = self._bridged(ends)
+        x[:, change.feature, :-1] = np.diff(x[:, change.feature])
+        changes = self.log.labels[self._label_rows(ends)] - last
+        return x.astype(np.float32), encoder.target.scaled(changes)
+
+    @cached_property
+    def last_values(self) -> Array:
+        """What each window's `change` counts from, in the file's own units."""
+        return np.concatenate([[], *(self._bridged(self.ends[b])[1] for b in blocks(self))])
+
+    def _bridged(self, ends: Array) -> tuple[Array, Array]:
+        """In float64, since the changes of a large value are small. Also gives the last values."""
+        encoder, change = self.log.encoder, self.change
+        assert encoder and change and encoder.fill is not None
+        exact = replace(self.log, encoder=replace(encoder, dtype="float64", fill=None))
+        x = self._cut(exact, ends)
+        if (is_gap := np.isnan(x)).any():
+            before = np.maximum.accumulate(np.where(is_gap, -1, np.arange(x.shape[2])), axis=2)
+            first = (~is_gap).argmax(2, keepdims=True)
+            x = np.take_along_axis(x, np.where(before < 0, first, before), axis=2)
+            x = np.where(np.isnan(x), encoder.fill[:, None], x)
+        shift = 0 if encoder.shift is None else encoder.shift[change.feature]
+        return x, x[:, change.feature, -1] + shift
+
+    def _cut(self, log: Dataset, ends: Array) -> Array:
+        length = self.window.rows
         starts = ends + 1 - length
         if len(ends) and np.ptp(ends) + length < len(ends) * length:  # then they share rows
-            features = self.log.features(self.log.rows[starts.min() : ends.max() + 1])
+            features = log.features(log.rows[starts.min() : ends.max() + 1])
             windows = sliding_window_view(features.T.copy(), length, axis=1).transpose(1, 0, 2)
             x = windows[starts - starts.min()]
         else:
-            features = self.log.features(self.log.rows[starts[:, None] + np.arange(length)].ravel())
+            features = log.features(log.rows[starts[:, None] + np.arange(length)].ravel())
             x = features.reshape(len(ends), length, features.shape[1]).transpose(0, 2, 1)
-        return np.ascontiguousarray(x), self.log.targets(self._label_rows(ends))
+        return np.ascontiguousarray(x)
 
     def covered(self, positions: Array | slice) -> Array:
         """Which rows of the log these windows hold, those of their labels included."""

@@ -5,7 +5,7 @@ from pathlib import Path
 
 IMAGE = re.compile(r"\.(png|jpe?g|jfif|bmp|gif|tiff?|webp|p[pg]m)", re.IGNORECASE)
 _DATA = re.compile(
-    r".+\.(csv|tsv|tab|txt|dat|data|test|arff|parquet|pq|xls[xmb]?|ods|npz)(\.(gz|bz2|xz|zip))?",
+    r".+\.(csv|tsv|tab|txt|dat|data|test|arff|parquet|pq|xls[xmb]?|ods|npz|jsonl|ndjson)(\.(gz|bz2|xz|zip))?",
     re.IGNORECASE,
 )
 _DOCUMENT = re.compile(r"(.*[-_ .])?(readme|licen[cs]e|notes?)(\..*)?", re.IGNORECASE)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,13 @@ from ..._text.delimited import (
     too_many_values,
     unclosed_quote,
 )
-from ..._text.encoding import open_text
+from ..._text.encoding import lines_of, open_text
 from ..._text.header import Headings, find_header, header_at
 from ..._text.names import column_keys, some, spellings
 from ..._text.tables import MissingColumnError, search_header
-from ..._text.values import BLANKS, MISSING, decimal_mark
+from ..._text.values import BLANKS, MISSING, decimal_mark, is_date
+from . import json_lines
+from .mending import Mender
 from .refusals import refuse_by_first_bytes, refuse_by_first_line
 
 _CELLS_AT_ONCE = 2**20
@@ -46,6 +48,7 @@ class RawTable:
     delimiter: str = ","
     mark: Callable[[Sequence[int]], str | None] = lambda features: "."  # of numbers given as text
     nominal: set[int] = field(default_factory=set)
+    notes: list[str] = field(default_factory=list)  # they are whole once the rows have been read
 
 
 def open_table(path: Path, config: DataConfig, expected: Sequence[str]) -> RawTable:
@@ -65,19 +68,37 @@ def open_table(path: Path, config: DataConfig, expected: Sequence[str]) -> RawTa
     refuse_by_first_bytes(path)
     text = Delimited(path, config.encoding)
     with open_text(path, text.encoding) as lines:
-        first = next((s for line in lines if (s := line.strip()) and not s.startswith("%")), "")
+        first = next(
+            (s for line in lines_of(path, lines) if (s := line.strip()) and not s.startswith("%")),
+            "",
+        )
     if first.lower().startswith(("@relation", "@attribute")):
         return _arff(text)
+    if (first.startswith("{") or first.endswith("}")) and (titles := json_lines.keys_of(text)):
+        notes: list[str] = []
+        frames = partial(json_lines.frames, text, titles, _rows_at_once(len(titles)), notes)
+        return RawTable(Headings(titles, 0, True), frames, "line", notes=notes)
     refuse_by_first_line(path, first)
     delimiter = text.likeliest_delimiter()
     header = find_header(text.first_rows(delimiter), config.header)
     if _lacking(expected, column_keys(header.titles)) and config.header is not False:
         try:
-            delimiter, row = search_header(text, partial(_lacking, expected))
-            header = header_at(row, [c for n, c in text.first_rows(delimiter) if n > row[0]])
+            other, row = search_header(text, partial(_lacking, expected))
         except MissingColumnError:
             pass  # the caller says which column is missing
-    return _text(text, header, delimiter)
+        else:
+            below = [cells for number, cells in text.first_rows(other) if number > row[0]]
+            if not _recurs(row[1], below, expected):
+                delimiter, header = other, header_at(row, below)
+    return _text(text, header, delimiter, config.is_ordered)
+
+
+def _recurs(cells: list[str], below: list[list[str]], expected: Sequence[str]) -> bool:
+    """A name that many rows have in the same place is a value, and its row is no header."""
+    wanted = set().union(*map(spellings, expected))
+    places = [at for at, key in enumerate(column_keys(cells)) if key in wanted]
+    same = sum(all(row[at : at + 1] == [cells[at]] for at in places) for row in below)
+    return same > max(2, len(below) / 20)
 
 
 def _rows_at_once(columns: int) -> int:
@@ -89,10 +110,16 @@ def _lacking(names: Sequence[str], keys: list[str]) -> list[str]:
     return [name for name in names if not spellings(name) & set(keys)]
 
 
-def _text(text: Delimited, header: Headings, delimiter: str, **arff: Any) -> RawTable:
+def _text(
+    text: Delimited, header: Headings, delimiter: str, is_ordered: bool = False, **arff: Any
+) -> RawTable:
     path, columns = text.path, len(header.titles)
     first_rows = [row for row in text.first_rows(delimiter) if row[0] > header.line]
     width = max(columns, *(len(cells) for _, cells in first_rows), 0) + 1  # a spare shows overflow
+    filled = [cells for _, cells in first_rows if any(cells)]
+    is_log = not arff and (is_ordered or 2 * sum(is_date(c[0]) for c in filled) > len(filled))
+    is_ragged = sum(len(cells) < columns for cells in filled[:-1]) > len(filled) / 20
+    titles, notes = header.titles if header.is_written else [], list[str]()
 
     def mark_in(rows: Iterator[Row] | list[Row], features: Sequence[int]) -> str | None:
         cells = (c[at] for n, c in rows if n > header.line for at in features if at < len(c))
@@ -111,9 +138,11 @@ def _text(text: Delimited, header: Headings, delimiter: str, **arff: Any) -> Raw
         with open_text(path, text.encoding) as file:
             for _ in range(header.line):
                 file.readline()
+            form = columns, delimiter, text.quote, is_log, is_ragged
+            mender = Mender(path, file, header.line, titles, *form)
             try:
                 chunks = pd.read_csv(
-                    file,
+                    cast(IO[str], mender),
                     sep=r"\s+" if delimiter == " " else delimiter,
                     quotechar=text.quote,
                     escapechar="\\" if arff else None,
@@ -134,8 +163,11 @@ def _text(text: Delimited, header: Headings, delimiter: str, **arff: Any) -> Raw
                 raise _explained(str(error), path, header, delimiter) from None
             except pd.errors.EmptyDataError:
                 return
+            notes.extend(mender.notes())
 
-    return RawTable(header, frames, "line", delimiter, lambda at: mark(tuple(at)), **arff)
+    return RawTable(
+        header, frames, "line", delimiter, lambda at: mark(tuple(at)), notes=notes, **arff
+    )
 
 
 def _checked(

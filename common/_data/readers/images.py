@@ -20,7 +20,13 @@ from .refusals import refuse_by_suffix
 
 _UNREADABLE = (OSError, ValueError, SyntaxError, Image.DecompressionBombError)
 _MOST_BAD_SHARE = 0.05
-_DIM = 2**12  # a 16-bit image with nothing brighter keeps only 16 greys as bytes
+_DIM = 2**12  # 16-bit images that span less keep only 16 greys as bytes
+_NEARLY_WHITE = 224
+_COLOUR_DEPTH = (
+    "some images have 16 bits for each colour, and the lower 8 bits of that depth are lost. To "
+    "keep them, save the pixels with numpy.savez(FILE, x=x, y=y)"
+)
+_WHITE_INK = "some images are white on a transparent ground, and are read as black on white"
 _LOOKED_AT = 200  # images, to choose the depth
 
 
@@ -34,7 +40,10 @@ def image_sources(folder: Path, config: DataConfig) -> dict[str, Source]:
     if not trains:
         return {"train": _labelled(root, folder, config, [])}
     tests = [name for name in named(parts, TEST) if name != trains[0]]
-    used = [trains[0], *[name for name in tests if len(_images(folder / name, True))][:1]]
+    used = [
+        trains[0],
+        *[name for name in tests if _has_classes(folder / name, folder / trains[0])][:1],
+    ]
     notes = []
     if tests and len(used) == 1:
         notes.append(f"{folder / tests[0]} has no class folders, so a test set is held out instead")
@@ -66,6 +75,21 @@ def _subfolders(folder: Path) -> list[Path]:
     return sorted(part for part in folder.iterdir() if part.is_dir() and visible(part, folder))
 
 
+def _has_classes(test: Path, train: Path) -> bool:
+    """One folder that is named as no class, such as images/, only holds the pictures."""
+    own, known = ({part.name for part in _subfolders(_unwrapped(one))} for one in (test, train))
+    return bool(_images(test, in_classes=True)) and (len(own) > 1 or own <= known)
+
+
+def _deeper_classes(folder: Path, images: list[Path]) -> list[str]:
+    """The names of folders further down, if several come up again in each class."""
+    inner: dict[str, set[str]] = {}
+    for parts in (file.relative_to(folder).parts for file in images):
+        inner.setdefault(parts[0], set()).update(parts[1:-1][-1:])
+    shared = set.intersection(*inner.values())
+    return sorted(shared) if len(shared) > 1 else []
+
+
 def _unwrapped(folder: Path) -> Path:
     """Unpacking an archive often leaves the data in a folder inside one of the same name."""
     inner = _subfolders(folder)
@@ -95,6 +119,11 @@ def _labelled(root: Path, folder: Path, config: DataConfig, notes: list[str]) ->
 
     def read(about: About) -> Iterator[Block]:
         about.notes += notes
+        if deeper := _deeper_classes(folder, images):
+            about.notes.append(
+                f"{folder}: its own folders are the classes, but each goes deeper, into "
+                f"{some(deeper)}. If those are the classes, put their folders directly in one"
+            )
         if strays := sorted(set(_files(folder)) - set(images)):
             about.notes.append(
                 f"{folder}: {len(strays)} files are not images of a class and are left out, "
@@ -134,12 +163,18 @@ def _read(
     is_deep = _needs_depth(images) if config.full_depth is None else config.full_depth
     step = rows_per_block(str(folder), config.image_size**2 * (1 if config.grey else 3))
     bad: list[str] = []
+    notes: dict[str, None] = {}
     for start in range(0, len(images), min(step, 256)):
         files, pixels, deep = [], [], []
         for file in images[start : start + min(step, 256)]:
             try:
                 with Image.open(file) as opened:
+                    if re.search(r"RGBA?;16", str(opened.tile)):
+                        notes[_COLOUR_DEPTH] = None
                     image = ImageOps.exif_transpose(opened)
+                if _is_white_ink(image):
+                    notes[_WHITE_INK] = None
+                    image = ImageOps.invert(image.convert("RGBA").getchannel("A"))
                 as_bytes = _bytes(image, config)
                 deep.append(_full_depth(image, as_bytes) if is_deep else as_bytes)
             except _UNREADABLE as error:
@@ -154,21 +189,31 @@ def _read(
                 pixels.append(as_bytes)
         if files:
             yield files, np.stack(deep), np.stack(pixels) if is_deep else None
+    about.notes += [f"{folder}: {note}" for note in notes]
     if bad:
         about.notes.append(f"{folder}: these images cannot be read, and are left out: {some(bad)}")
 
 
 def _needs_depth(images: list[Path]) -> bool:
     """Whether bytes would lose the picture: it has floats, or uses little of its 16 bits."""
-    brightest = []
+    ends = []
     for file in images[:: len(images) // _LOOKED_AT + 1]:
         with suppress(*_UNREADABLE), Image.open(file) as image:
             if image.mode == "F":
                 return True
             if image.mode.startswith("I"):
                 values = np.asarray(image)
-                brightest.append(int(values.max()) if values.min() >= 0 else 2**16)
-    return bool(brightest) and not _DIM <= max(brightest) < 2**16
+                ends += [int(values.min()), int(values.max())]
+    return bool(ends) and (max(ends) - min(ends) < _DIM or min(ends) < 0 or max(ends) >= 2**16)
+
+
+def _is_white_ink(image: Image.Image) -> bool:
+    """Whether all of its picture is in its transparency, and would vanish on a white ground."""
+    if not image.has_transparency_data or image.mode.startswith("I"):
+        return False
+    pixels = np.asarray(image.convert("RGBA"))
+    is_drawn = pixels[..., 3] > 0
+    return bool(np.ptp(pixels[..., 3]) and pixels[is_drawn, :3].min() >= _NEARLY_WHITE)
 
 
 def _bytes(image: Image.Image, config: DataConfig) -> Array:

@@ -1,12 +1,25 @@
 """Files that mecfl does not read. A refusal names the format, and one that works."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ..._errors import InputError
 from ..._text.encoding import open_bytes
+from ..._text.names import column_keys
 
+_SENSORS = (
+    "entity_id",
+    "field",
+    "metric",
+    "variable",
+    "parameter",
+    "topic",
+    "tag",
+    "sensor",
+    "name",
+)
+_READINGS = ("value", "state", "reading", "payload")
 _AS_ARRAYS = "save the samples and their labels with numpy.savez(FILE, x=x, y=y)"
 _AUDIO = (
     "audio",
@@ -20,7 +33,10 @@ _BY_FIRST_BYTES = {
     rb"SQLite format 3": ("an SQLite database", "Export its table as CSV"),
     rb"\x80[\x02-\x05]": ("a Python pickle, which can run code", f"Use CSV, or {_AS_ARRAYS}"),
 }
-_JSON = ("JSON", "Save it as CSV, as pandas.read_json(FILE).to_csv(index=False) does")
+_JSON = (
+    "JSON",
+    "Save it as CSV, as pandas.read_json(FILE).to_csv(index=False) does",
+)
 _BY_FIRST_LINE = {
     r'\[\s*$|\[?\s*\{\s*("|$)|\[\s*\[': _JSON,
     r"<[!?a-z]": ("XML or a web page", "Save it as CSV"),
@@ -32,7 +48,6 @@ _BY_SUFFIX = {
     ".mp3": _AUDIO,
     ".ogg": _AUDIO,
     ".json": _JSON,
-    ".jsonl": _JSON,
 }
 
 
@@ -52,6 +67,27 @@ def refuse_by_first_line(path: Path, line: str) -> None:
             raise _refusal(f"{path} is", *known)
     if line.startswith(("[", "{")) and path.suffix.lower() in (".json", ".jsonl"):
         raise _refusal(f"{path} is", *_JSON)
+
+
+def long_form(titles: Sequence[str]) -> tuple[int, int] | None:
+    """The columns of the sensors' names and of their readings, if a table has those titles."""
+    keys = column_keys(titles)
+    found = [[keys.index(key) for key in names if key in keys] for names in (_SENSORS, _READINGS)]
+    return (found[0][0], found[1][0]) if all(found) else None
+
+
+def long_form_refusal(path: Path, titles: Sequence[str]) -> InputError:
+    sensor, reading = (titles[at] for at in long_form(titles) or ())
+    time = next((one for one in titles if re.search("time|date|changed", one)), "TIME")
+    return InputError(
+        f"{path} is a log in long form, with a row for each sensor and time. mecfl needs a column "
+        "for each sensor, and only you can choose the step. To make it wide:\n"
+        f"    log = pandas.read_csv({str(path)!r}, comment='#', parse_dates=[{time!r}])\n"
+        f"    log[{reading!r}] = pandas.to_numeric(log[{reading!r}], errors='coerce')\n"
+        f"    wide = log.pivot_table({reading!r}, {time!r}, {sensor!r})\n"
+        "    wide.resample('15min').mean().ffill().to_csv('wide.csv')\n"
+        f"If its sensors all measure the same thing, set data.group={sensor} instead"
+    )
 
 
 def refuse_by_suffix(folder: Path, files: Iterable[Path]) -> None:

@@ -8,11 +8,23 @@ import pandas as pd
 
 from ..._array import Array
 from ..._text.values import BLANKS, MisspeltNumberError, is_date, is_missing, is_number, to_number
-from ..source_facts import DATE_CODE, FIRST_CODE, MAX_CATEGORIES, Column, text_code
+from ..source_facts import DATE_CODE, FIRST_CODE, MAX_CATEGORIES, MOST_LEVELS, Column, text_code
 from .formats import RawTable
 
 _LARGEST = 3e38  # float32's
 _MANY = 1000  # different texts; it is worth trying whether all are plain numbers
+_GAP_WORDS = {
+    "unavailable",
+    "unknown",
+    "offline",
+    "no data",
+    "nodata",
+    "undefined",
+    "invalid",
+    "nil",
+}
+_WITH_UNIT = re.compile(r"([-+\u2212]?[\d.,]*\d) ?([^\d\s.,:)+-][^\d\s]{0,5}[23]?)")
+_KNOWN_UNIT = re.compile(r"[°*º][CF]|[℃℉]|%|[mk]?(V|W|Wh|m|g|s)|mA|[hk]?Pa|ppm|lx|rpm")
 
 
 class CellReader:
@@ -32,14 +44,27 @@ class CellReader:
                 gaps = int(np.isnan(cells).sum())
                 column.numbers += len(cells) - gaps
                 column.gaps += gaps
+                if (
+                    column.is_measured is None
+                    and len(set(cells[:100].tolist())) > gaps + MOST_LEVELS
+                ):
+                    column.is_measured = True
                 return cells
         if values.dtype.kind == "M":
             cells = np.where(values.isna(), np.nan, DATE_CODE)
         else:
             codes, distinct = _factorized(values)
+            if column.is_measured is not False and not (column.is_nominal or column.unit):
+                _judge(distinct, column)
             stored = self._plain_numbers(distinct)
             for index in np.flatnonzero(np.isnan(stored)).tolist():
                 stored[index] = self._cell(distinct[index], column, problems)
+                if column.is_measured and _is_gap_word(word := str(distinct[index]).strip(BLANKS)):
+                    uses = int((codes == index).sum())
+                    column.gap_words[word], stored[index] = (
+                        column.gap_words.get(word, 0) + uses,
+                        np.nan,
+                    )
             cells = np.append(stored, np.nan)[codes]
         is_text = cells >= FIRST_CODE
         column.numbers += int((cells < FIRST_CODE).sum())
@@ -67,10 +92,11 @@ class CellReader:
 
     def _cell(self, value: object, column: Column, problems: dict[float, str]) -> float:
         text = str(value).strip(BLANKS)
-        if is_missing(text):
+        if is_missing(text) or (column.is_measured and _is_gap_word(text)):
             return np.nan
         try:
-            found = value if isinstance(value, float) else self._number(text)
+            bare = _without_unit(text, column) if column.unit else text
+            found = value if isinstance(value, float) else self._number(bare)
             if found is not None and abs(found) <= _LARGEST:
                 return found
             if found is not None:
@@ -90,6 +116,40 @@ class CellReader:
         has_mark = ("." in text or "," in text) and is_number(text)
         mark = self._table.mark(self._shown_by) if has_mark else "."
         return to_number(text, mark, self._table.delimiter)
+
+
+def _is_gap_word(text: str) -> bool:
+    return text.casefold() in _GAP_WORDS
+
+
+def _judge(distinct: list[object], column: Column) -> None:
+    """It is measured if many different cells are numbers, and hardly any are not.
+
+    It has a unit only if most of them do, since one number with a letter after it is a slip.
+    """
+    texts = [str(value).strip(BLANKS) for value in distinct[:_MANY]]
+    texts = [text for text in texts if not (is_missing(text) or _is_gap_word(text))]
+    units = [unit for _, unit in map(_split_unit, texts) if unit]
+    # Different endings are more often those of names, such as the seats 12A and 12B.
+    are_units = len(set(units)) == 1 or all(map(_KNOWN_UNIT.fullmatch, units))
+    units = units if are_units and 2 * len(units) > len(texts) else []
+    if sum(map(is_number, texts)) + len(units) > max(MOST_LEVELS, 0.9 * len(texts)):
+        column.is_measured = True
+    if column.is_measured and units:
+        column.unit = units[0]
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    found = _WITH_UNIT.fullmatch(text)
+    has_unit = found and is_number(found[1]) and not is_number(text)
+    return (found[1], found[2]) if found and has_unit else (text, "")
+
+
+def _without_unit(text: str, column: Column) -> str:
+    number, unit = _split_unit(text)
+    if unit not in ("", column.unit):
+        raise MisspeltNumberError(f"{text!r} has another unit than the {column.unit!r} above it")
+    return number
 
 
 def names(values: "pd.Series") -> Array:

@@ -17,6 +17,7 @@ from ..cache import Block
 from ..source_facts import FIRST_CODE, About, Column
 from ..spec import MAX_CLASSES, Spec
 from .formats import RawTable, open_table
+from .refusals import long_form, long_form_refusal
 from .roles import Names, allows
 from .stored_cells import CellReader, names
 from .times import TimeColumns
@@ -72,6 +73,13 @@ def read_features(
         roles = _in_order_of(about, path, titles, roles)
     else:
         _start(about, table, titles, roles)
+        categories = set(column_keys(list(spec.categories)))
+        for column, key in zip(
+            about.columns, column_keys([c.title for c in about.columns]), strict=True
+        ):
+            column.is_measured = key not in categories  # a few rows could not show it
+        if about.label_column:
+            about.label_column.is_measured = bool(spec.target)
     yield from _blocks(path, table, roles, config, about)
 
 
@@ -119,7 +127,8 @@ def _roles(path: Path, table: RawTable, config: DataConfig, given: Names) -> _Ro
     owner = required("partition.column", given.owner)
     group = required("data.group", config.group) if config.group else _by_name(titles, given.group)
     allowed = find(config.offload_allow) if config.offload_allow else None
-    free = [at for at in named if at not in (*ignored, owner, group, allowed)]
+    taken = {*ignored, owner, group, allowed}
+    free = [at for at in named if at not in taken]
 
     label = None if config.label else _by_name(titles, given.label)
     if label not in free:
@@ -128,6 +137,8 @@ def _roles(path: Path, table: RawTable, config: DataConfig, given: Names) -> _Ro
         if config.label:
             raise InputError("data.label and offload.allow name the same column")
         label = None
+    if label is None and config.label and long_form(titles):
+        raise long_form_refusal(path, titles)
     if label is None and (config.label or not free):
         raise InputError(
             f"{path} has no column {config.label or 'label'}; it has "
@@ -156,6 +167,8 @@ def _blocks(
     has_unnamed, between = False, 0
     time: TimeColumns | None = None
     is_first = True
+    sensor = (long_form(titles) or [None])[0] if config.has_windows and roles.needs_label else None
+    sensors: set[str] = set()
 
     for frame in table.frames(roles.features, roles.needs_label):
         is_empty = _is_empty(frame)
@@ -171,6 +184,10 @@ def _blocks(
             about.time = (titles[time.first] or str(time.first + 1)) if time else None
             about.time_is_number = bool(time and time.number is not None)
         is_first = False
+        if time and sensor is not None and sensor in (*roles.features, roles.label):
+            sensors.update(names(frame[sensor]))
+            if len(sensors - {""}) > 1:
+                raise long_form_refusal(path, titles)
 
         values, classes, has_label = _labels(frame, roles, label_cells, about)
         counts = has_label if roles.needs_label else np.ones(len(frame), dtype=bool)
@@ -185,7 +202,7 @@ def _blocks(
                 x[:, index] = feature_cells(frame[at], column)
             else:
                 x[counts, index] = feature_cells(frame[at][counts], column)
-                x[~counts, index] = feature_cells(frame[at][~counts], Column(title=""))
+                x[~counts, index] = feature_cells(frame[at][~counts], column.for_next_file())
         yield Block(
             x,
             classes,
@@ -196,6 +213,14 @@ def _blocks(
             allowed=None if roles.allowed is None else allows(names(frame[roles.allowed])),
         )
 
+    about.notes += table.notes
+    for column in filter(None, [*about.columns, about.label_column]):
+        if column.gap_words:
+            words = some(sorted(column.gap_words))
+            count = sum(column.gap_words.values())
+            about.notes.append(
+                f"{path}: {count:,} cell(s) of {column.title!r} say {words}, and are gaps"
+            )
     if lines := table.header.passed_over:
         about.notes.append(
             f"{path}: {lines} row(s) below the header hold no samples, and are taken for units"
@@ -216,6 +241,9 @@ def _labels(
     if len(np.unique(values[values < FIRST_CODE])) > MAX_CLASSES:
         return values, None, ~np.isnan(values)
     classes = names(frame[roles.label])
+    if about.label_column.unit or about.label_column.gap_words:
+        is_number = values < FIRST_CODE
+        classes[is_number], classes[np.isnan(values)] = names(pd.Series(values[is_number])), ""
     return values, classes.tolist(), classes != ""
 
 

@@ -20,6 +20,11 @@ _TIME_NAME = re.compile(
     r"(.*_)?((date|unix_?)?time(_?stamp)?|ts|epoch|unix|millis|seconds|elapsed)(_[a-z]{1,7})?"
 )
 _CLOCK = r"^(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([aApP][mM])?$"
+_ZONE = re.compile(
+    r"(?<=[\dmM]) [A-Z]{3,5}(?= \d{4}$|$)"
+)  # such as CEST, which pandas does not know
+_HOUR_24 = re.compile(r"(?<=[ T])24:00")
+_DAY_S = 86_400
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,7 @@ class TimeColumns:
             return cls(date, clocks[0] if clocks else None)
         named = [at for at in among if _TIME_NAME.fullmatch(column_key(titles[at]))]
         numbers = [at for at in named if 2 * sum(map(is_number, firsts[at])) > len(firsts[at])]
+        numbers = numbers or [at for at in among if _is_unix_time(frame[at].head(200))]
         return cls(number=numbers[0]) if numbers else None
 
     @property
@@ -52,11 +58,11 @@ class TimeColumns:
         return next(at for at in (self.date, self.clock, self.number) if at is not None)
 
     def seconds(self, frame: pd.DataFrame, cells: CellReader) -> Array:
-        """Two readings of each row's time: month first and day first. NaN if it cannot be read."""
-        times = np.zeros((len(frame), 2))
+        """Each row's time with the month, the day and the year first. NaN if it cannot be read."""
+        times = np.zeros((len(frame), 3))
         if self.number is not None:
             numbers = cells(frame[self.number], Column(title=""))
-            times += np.where(numbers < FIRST_CODE, numbers, np.nan)[:, None]
+            times += _unpacked(np.where(numbers < FIRST_CODE, numbers, np.nan))[:, None]
         if self.date is not None:
             times += _dates(frame[self.date])
         if self.clock is not None:
@@ -76,24 +82,54 @@ def _texts(values: "pd.Series") -> "pd.Series":
     )
 
 
+def _is_unix_time(values: "pd.Series") -> bool:
+    """In seconds or milliseconds, under any name."""
+    if values.dtype.kind not in "iuf" or len(values := values.dropna()) < 3:
+        return False
+    is_recent = any(values.between(unit * 1e9, unit * 2.2e9).all() for unit in (1, 1000))
+    is_steady = values.is_monotonic_increasing or values.is_monotonic_decreasing
+    return is_recent and is_steady and values.nunique() > len(values) / 2
+
+
+def _unpacked(numbers: Array) -> Array:
+    """A number such as 20260301120000 is a date and a time."""
+    for form, year in (("%Y%m%d%H%M%S", 1e10), ("%Y%m%d%H%M", 1e8)):
+        if np.mean((numbers > 1970 * year) & (numbers < 2100 * year)) > 0.5:
+            return _parsed(pd.Series([f"{number:.0f}" for number in numbers.tolist()]), form)
+    return numbers
+
+
 def _dates(values: "pd.Series") -> Array:
     if values.dtype.kind == "M":
-        return np.repeat(_parsed(values, None)[:, None], 2, axis=1)
+        return np.repeat(_parsed(values, None)[:, None], 3, axis=1)
     codes, distinct = pd.factorize(values)
     texts = _texts(pd.Series(distinct))
-    example = next(filter(is_date, texts), "")
-    readings = np.full((len(texts) + 1, 2), np.nan)  # the last row is for gaps
+    example = _ZONE.sub("", next(filter(is_date, texts), ""))
+    readings = np.full((len(texts) + 1, 3), np.nan)  # the last row is for gaps
     if re.match(r"\d{4}", example):
         readings[:-1] = _parsed(texts, "ISO8601")[:, None]
-    is_date_like = np.isnan(readings[:-1, 0])
-    is_date_like[is_date_like] = list(map(is_date, texts[is_date_like]))
+    unread = np.flatnonzero(np.isnan(readings[:-1, 0]))
+    unread = unread[list(map(is_date, texts.iloc[unread]))]
+    plain = [_ZONE.sub("", text) for text in texts.iloc[unread]]
+    days_later = np.array([bool(_HOUR_24.search(text)) for text in plain])
+    dates = pd.Series([_HOUR_24.sub("00:00", text) for text in plain], dtype=object)
     with warnings.catch_warnings(action="ignore"):  # pandas warns of the order that it assumes
-        for reading, is_day_first in enumerate((False, True)):
-            # A format is quick. Whatever it does not fit is then read value by value.
-            for form in filter(None, [guess_datetime_format(example, is_day_first), "mixed"]):
-                unread = np.flatnonzero(np.isnan(readings[:-1, reading]) & is_date_like)
-                readings[unread, reading] = _parsed(texts.iloc[unread], form, is_day_first)
+        readings[unread, 0] = _in_any_form(dates, example, is_day_first=False)
+        readings[unread, 1] = readings[unread, 2] = _in_any_form(dates, example, is_day_first=True)
+        if re.match(r"\d\d([-/.])\d\d\1\d\d(?!\d)", example):
+            form = guess_datetime_format(f"20{example}")
+            readings[unread, 2] = _parsed("20" + dates, form) if form else np.nan
+    readings[unread] += _DAY_S * days_later.reshape(-1, 1)
     return readings[codes]
+
+
+def _in_any_form(dates: "pd.Series", example: str, is_day_first: bool) -> Array:
+    """A format is quick. Whatever it does not fit is then read value by value."""
+    seconds = np.full(len(dates), np.nan)
+    for form in filter(None, [guess_datetime_format(example, is_day_first), "mixed"]):
+        unread = np.flatnonzero(np.isnan(seconds))
+        seconds[unread] = _parsed(dates.iloc[unread], form, is_day_first)
+    return seconds
 
 
 def _parsed(values: "pd.Series", form: str | None, is_day_first: bool = False) -> Array:

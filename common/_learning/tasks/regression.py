@@ -38,15 +38,13 @@ class Regression:
         return (main_tensor(output).detach().flatten() - targets).square()
 
     def answers(self, output: Any) -> Tensor:
-        return main_tensor(output).flatten().cpu().double() * self.target.scale + self.target.mean
+        """Like the exported ones, they lack the last value if the model learns a change."""
+        return main_tensor(output).flatten().cpu().double() * self.target.unit + self.target.origin
 
     def exported(self, output: Any) -> Tensor:
         # As tensors, or ONNX would round the two to float32.
-        scale, mean = torch.tensor([self.target.scale, self.target.mean], dtype=torch.float64)
+        scale, mean = torch.tensor([self.target.unit, self.target.origin], dtype=torch.float64)
         return main_tensor(output).flatten().double() * scale + mean
-
-    def predictions(self, output: Any) -> list[tuple[Any, ...]]:
-        return [(answer,) for answer in self.answers(output).tolist()]
 
     def summary(self, labels: Array, answers: Array) -> dict[str, Any]:
         """The scores of summary.json, and those of always answering the mean."""

@@ -20,12 +20,12 @@ RECORD = Path("home-a/privacy/own.json")
 # None of these depends on what a sample holds. docs/privacy.md lists them for owners.
 PROFILE = {
     *("samples", "rows", "max_offload", "exposed", "test_samples", "on_reserve", "battery_j"),
-    *("spent_j", "privacy", "name", "index"),
+    *("spent_j", "privacy", "name", "index", "check_samples"),
 }
 COUNT = {"epsilon", "delta", "steps", "noise_multiplier", "sampling_rate", "is_spent"}
 HARDWARE = {
     *("cpu_hz", "budget_j", "tx_power_w", "cycles_per_byte", "capacitance", "min_hz", "hardware"),
-    *("calibrated", "exponent", "idle_w", "round_s", "assumed"),
+    *("calibrated", "exponent", "idle_w", "round_s", "assumed", "from_owner", "link_was_slow"),
 }
 REPORT = {"round", "status", "offloaded", "skipped", "gamma", "spent_before_j", "profile"}
 PROFILE |= HARDWARE

@@ -95,8 +95,9 @@ def test_an_image_folder_with_mixed_files_learns(mecfl):
 def test_sixteen_bit_images_keep_their_greys():
     Path("images/a").mkdir(parents=True)
     Image.fromarray(np.full((4, 4), 0x8000, np.uint16)).save("images/a/0.png")
+    Image.fromarray(np.full((4, 4), 0x1000, np.uint16)).save("images/a/1.png")
     data = load.training_set(DataConfig(name="image_folder", path="images"), hold_out=False)
-    assert np.unique(data.x).tolist() == [128]
+    assert np.unique(data.x).tolist() == [16, 128]
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])

@@ -264,8 +264,8 @@ def test_a_long_read_shows_progress(mecfl, monkeypatch):
     assert "a.csv: 90 samples so far" in mecfl(OWN, "data.path=a.csv").err
 
 
-@pytest.mark.parametrize("form", ["{} kg", "${}", "({})", "{}-", "{}%"])
-def test_a_column_of_measurements_with_units_is_refused_and_not_dropped(form):
+@pytest.mark.parametrize("form", ["${}", "({})", "{}-"])
+def test_a_column_of_amounts_in_an_accountants_spelling_is_refused_and_not_dropped(form):
     rows = "".join(f"{form.format(i + 0.5)},{i},{i % 2}\n" for i in range(30))
     with pytest.raises(InputError, match=r"line 2, column mass: .* is not a number"):
         read(write(f"mass,age,label\n{rows}"))

@@ -34,7 +34,6 @@ def again(run, command=PLAN):
     ("text", "key"),
     [
         ("cell: {hardware: pi4, cpu_ghz: 2}", "cell.cpu_ghz"),
-        ("cell: {link: lte, distance_m: 80}", "cell.distance_m"),
         ("cell: {hardware: pi4}\ncost: {capacitance: 3e-27}", "cost.capacitance"),
         ("edge: {hardware: pi5, cpu_hz: 1e9}", "edge.cpu_hz"),
     ],

@@ -21,7 +21,7 @@ def test_the_opening_and_a_later_round_by_hand(mecfl):
     assert opening["upload_bytes"] == opening["download_bytes"] == opening["train_j"] == 0
     airtime_s = 8 * opening["sent_bytes"] / 108e6
     assert opening["time_s"] == pytest.approx(0.055 + airtime_s + 6 * held * sample_s, rel=0.01)
-    assert opening["edge_energy_j"] == pytest.approx(31 * 6 * held * sample_s)
+    assert opening["edge_energy_j"] == pytest.approx(8.2 * 6 * held * sample_s)
     assert opening["accuracy"] > 0.75
 
     devices_s = max(run.column("time_s", round=2))

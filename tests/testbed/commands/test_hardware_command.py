@@ -9,7 +9,7 @@ def row(said, name):
 
 def test_a_batch_and_an_upload_by_hand(mecfl):
     said = mecfl("hardware").out
-    batch_s = 0.004 + 32 * 4 * 7840 / 5.93e10 + 34_900 / 9.23e7 + 12 / 5e4
+    batch_s = 0.004 + 32 * 4 * 7840 / 4.8e10 + 34_900 / 1.04e8 + 12 / 5e4
     seconds, _, above_idle_j, whole_j = row(said, "pi4")
     assert [float(seconds), float(above_idle_j), float(whole_j)] == pytest.approx(
         [batch_s, 2.4 * batch_s, 4.4 * batch_s], rel=0.005

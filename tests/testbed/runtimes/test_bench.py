@@ -251,6 +251,7 @@ def test_the_other_values_cover_every_setting():
 def test_each_setting_changes_a_real_run_or_is_refused_or_is_named_as_unused(serve, owner):
     def facts(run):
         constants = ("gain_db", "rate_bps", "cpu_hz", "budget_j", "samples", "capacitance")
+        constants += ("tx_power_w",)
         rows = [[row[key] for key in constants] + [bool(row["battery_j"])] for row in run.devices]
         return rows, run.rounds[0]["loss"]
 

@@ -9,14 +9,13 @@ import httpx
 import numpy as np
 import pytest
 from flwr.app import Context, RecordDict
-from flwr.supernode.fleet_http_client import FleetHttpClient
 from harness import free_ports, until
 
 from mecfl.client._offload.uplink import Uplink
 from mecfl.client._owner import Owner
 from mecfl.client.app import app
-from mecfl.common._flower import shortcut
 from mecfl.common._flower.fleet import DisconnectedError, Fleet
+from mecfl.common._flower.transfers import Transfers
 from mecfl.common._protocol import messages
 from mecfl.common._protocol.join import read_join
 from mecfl.common._protocol.offload_pb2 import Piece
@@ -96,20 +95,20 @@ def test_with_too_few_devices_the_server_saves_and_exits(net):
 
 def test_a_device_whose_reply_is_no_longer_wanted_still_sees_the_run_end(mecfl, net, monkeypatch):
     """The server takes each reply as complete, or ends, just before the device has finished."""
-    push, send = FleetHttpClient.PushObject, Fleet.send
 
-    def push_twice(client, request):
-        push(client, request)
-        return push(client, request)
+    def gone(fleet):
+        raise httpx.ConnectError("the server has ended")
 
-    def send_unless_over(fleet, reply):
-        if reply.metadata.message_type.endswith(messages.FAREWELL):
-            raise httpx.ConnectError("the server has ended")
-        send(fleet, reply)
+    def upload_twice(transfers, question, objects):
+        upload(transfers, question, objects)
+        upload(transfers, question, objects)
 
-    monkeypatch.setattr(shortcut, "MOST_BYTES", 0)  # as for a large model
-    monkeypatch.setattr(FleetHttpClient, "PushObject", push_twice)
-    monkeypatch.setattr(Fleet, "send", send_unless_over)
+    upload = Transfers.upload
+    monkeypatch.setattr(
+        "mecfl.common._flower.transfers._FIRST_BYTES", 2**12
+    )  # as for a large model
+    monkeypatch.setattr(Transfers, "upload", upload_twice)
+    monkeypatch.setattr(Fleet, "flush", gone)
     net.invite("d00")
     server = net.server(f"cell.devices=1 rounds=2 {QUICK}")
     assert mecfl("device join=d00.join once=true").out.count("Connected") == 1
@@ -164,7 +163,7 @@ def test_each_fault_of_a_device_costs_only_its_own_part_of_one_round(net, monkey
                 return
             if trains and now["round"] == 5:
                 reply.content["mecfl"]["weights"] = messages.as_bytes(np.full(7850, np.nan))
-            fleet.send(reply)
+            fleet.leave(reply)
 
     while server.poll() is None:
         with suppress(DisconnectedError), fleet.session():

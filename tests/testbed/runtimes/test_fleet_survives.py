@@ -107,10 +107,12 @@ def test_a_resident_device_goes_on_waiting(mecfl, net, monkeypatch, trouble, sta
         def session(self):
             return nullcontext(2)
 
-        def send(self, reply):
+        def leave(self, reply=None):
             pass
 
-        def receive(self, reply):
+        flush = leave
+
+        def receive(self):
             if isinstance(coming := self.left.pop(), BaseException):
                 raise coming
             return coming

@@ -45,7 +45,7 @@ def test_a_table(mecfl, net, arrived, monkeypatch):
     tables, heard, pull = write_greenhouses(), [], LinkGrid.pull_messages
 
     def capturing(grid, ids):
-        replies = pull(grid, ids)
+        replies = list(pull(grid, ids))
         heard.extend(repr(reply.content["mecfl"]) for reply in replies if "mecfl" in reply.content)
         return replies
 
