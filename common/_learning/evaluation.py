@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,12 +28,15 @@ class Evaluator:
     def evaluate(self, weights: Array, data: Samples) -> dict[str, Any]:
         """The mean `loss`, and the task's scores."""
         task = self._model.testing_task
-        loss, answers = 0.0, []
+        # One array, since a small one for each batch keeps glibc from reusing the outputs' memory.
+        answers = np.empty(len(data), float if self._model.spec.target else np.int64)
+        loss, done = 0.0, 0
         for output, y in self._outputs(weights, data):
             loss += task.loss(output, y).item() * len(y)
-            answers.append(task.answers(output))
+            answers[done : done + len(y)] = task.answers(output).cpu().numpy()
+            done += len(y)
         labels = data.y
-        scores = task.summary(labels, _from_last(data, torch.cat(answers).cpu().numpy()))
+        scores = task.summary(labels, _from_last(data, answers))
         if isinstance(data, Windows) and data.window.horizon:
             scores |= task.repeating(labels, data.last_labels())
         return {"loss": loss / len(data)} | scores
