@@ -11,7 +11,7 @@ from ..common._array import Array
 Scores = dict[str, Any]
 Repeat = Callable[[Array], Array | None]  # gives the weights that repeat the last value, if any do
 
-_CLEARLY = 0.95  # of the last value's error; a smaller gain may well be luck
+_CLEARLY = 0.93  # of the last value's error; a smaller gain often does not last
 
 
 def best_forecast(

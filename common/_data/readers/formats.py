@@ -74,7 +74,7 @@ def open_table(path: Path, config: DataConfig, expected: Sequence[str]) -> RawTa
         )
     if first.lower().startswith(("@relation", "@attribute")):
         return _arff(text)
-    if (first.startswith("{") or first.endswith("}")) and (titles := json_lines.keys_of(text)):
+    if titles := json_lines.keys_of(text):
         notes: list[str] = []
         frames = partial(json_lines.frames, text, titles, _rows_at_once(len(titles)), notes)
         return RawTable(Headings(titles, 0, True), frames, "line", notes=notes)
