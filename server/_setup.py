@@ -153,6 +153,7 @@ class Setup:
             first_change_bytes=first,
             latency_s=cost.latency_s + (link.round_trip_s if link else 0),
             link=link,
+            broadcast=config.cell.broadcast,
             bandwidth_hz=config.cell.bandwidth_hz,
             radiated_w=config.channel.tx_power_w if link else None,
             charges_idle=cost.idle,

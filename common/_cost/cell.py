@@ -39,13 +39,15 @@ class Cell:
         edge_power_w: The watts that the edge draws while it trains.
         exponent: A device's training power follows its clock to this power, which is above 1.
         send_j_per_bit: The joules that each bit costs it to send, on top of `tx_power_w`.
-        downlink_ratio: With a link, each device is sent its own copy of the model, at this many
-            times `rate_bps`. None is one broadcast to all.
+        downlink_ratio: With a link, the model is sent at this many times `rate_bps`. Each device
+            gets its own copy, unless `is_broadcast`. None is one broadcast to all, at `rate_bps`.
         batch_size: The samples of one step, or all of a device's if it has fewer.
         bandwidth_hz: The whole band. With it, `rate_bps` tells a device's signal-to-noise ratio.
         radiated_w: The part of `tx_power_w` that `Terms.power` scales, which without a link is all.
         upload_bytes_by_bits: With `compression=quantize`, an update's bytes for each `Terms.bits`.
         full_rate_bps: Its rate at full power, once `Terms.power` has lowered `rate_bps`.
+        is_broadcast: Whether one copy of a download serves all who need the same bytes, although
+            there is a `downlink_ratio`.
     """
 
     names: Array
@@ -76,6 +78,7 @@ class Cell:
     radiated_w: Array | float = math.inf
     upload_bytes_by_bits: Mapping[int, int] | None = None
     full_rate_bps: Array | None = None
+    is_broadcast: bool = False
 
     def __len__(self) -> int:
         return len(self.names)
@@ -103,8 +106,9 @@ class Cell:
     def download_s(self) -> float:
         """The seconds of all copies in turn, or of each broadcast at its slowest device's rate."""
         rates = self.rate_bps if self.full_rate_bps is None else self.full_rate_bps
-        if self.downlink_ratio:
-            return float(divide(8 * self.broadcast_bytes, self.downlink_ratio * rates).sum())
+        rates = (self.downlink_ratio or 1) * rates
+        if self.downlink_ratio and not self.is_broadcast:
+            return float(divide(8 * self.broadcast_bytes, rates).sum())
         sizes = np.broadcast_to(self.broadcast_bytes, len(self))
         slowest = {size: rates[sizes == size].min() for size in set(sizes.tolist())}
         return float(sum(divide(8 * size, rate_bps) for size, rate_bps in slowest.items()))

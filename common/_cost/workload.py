@@ -5,6 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 from pydantic import Field
+from pydantic.json_schema import SkipJsonSchema
 
 from .._array import Array
 from .._machines.link import Link
@@ -52,6 +53,8 @@ class Workload(Section):
     edge_cycles_per_byte: Amount
     edge_power_w: Amount = 0.0
     edge: Profile | None = None  # if a profile describes it
+    # No device is sent this, as the download's time does not bear on its decision.
+    broadcast: SkipJsonSchema[bool | None] = Field(None, exclude=True)
 
     @property
     def edge_idle_w(self) -> float:
@@ -65,6 +68,12 @@ class Workload(Section):
     def passes(self) -> int:
         """How often a device processes each sample that `equations.local_samples` counts."""
         return 1 if self.steps else self.epochs
+
+    @property
+    def _downlink_ratio(self) -> float | None:
+        if self.link:
+            return self.link.down_bps / self.link.up_bps
+        return 1.0 if self.broadcast is False else None
 
     def sending_only(self) -> Self:
         """For a round in which devices train nothing, and no model travels."""
@@ -119,7 +128,8 @@ class Workload(Section):
             edge_power_w=self.edge_power_w,
             exponent=known["exponent"],
             send_j_per_bit=self.link.send_j_per_bit if self.link else 0.0,
-            downlink_ratio=self.link.down_bps / self.link.up_bps if self.link else None,
+            downlink_ratio=self._downlink_ratio,
+            is_broadcast=bool(self.broadcast),
             batch_size=self.batch_size,
             bandwidth_hz=self.bandwidth_hz,
             radiated_w=known["tx_power_w"] if self.radiated_w is None else self.radiated_w,

@@ -96,6 +96,7 @@ class CellConfig(Section):
     profile: UserPath | None = None
     hardware: Annotated[list[Choice], Field(min_length=1), BeforeValidator(_as_list)] | None = None
     link: Choice | None = None
+    broadcast: bool | None = None
     clock_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     script: list[ScriptRow] | UserPath | None = None
     # Settings that are stored without it left everything to the link.
