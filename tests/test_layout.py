@@ -47,6 +47,7 @@ PUBLIC = {
     "mecfl.server.policies.fixed": ["Fixed"],
     "mecfl.server.policies.optimal": ["Optimal"],
     "mecfl.server.policies.paper": ["Paper"],
+    "mecfl.server.policies.warm_start": ["WarmStart"],
 }
 
 

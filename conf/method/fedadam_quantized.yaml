@@ -13,16 +13,16 @@ offload:
   max_exposure: 0  # so `optimal` gives the best allocation with no offloading
 train:
   loss: cross_entropy
-  steps: ${by_hardware:2,8,4}
+  steps: ${by_hardware:2,4}
   epochs: 1
-  batch_size: ${by_hardware:8,64,16}
+  batch_size: ${by_hardware:8,256,16}
   lr: ${by_hardware:0.5,0.35,0.1}
   lr_decay: 1
 aggregation:
   lr: ${by_hardware:0.035,0.045,0.03}
-  beta1: ${by_hardware:0.6,0.75}
+  beta1: ${by_hardware:0.6,0.6,0.75}
   lr_decay: 0.02
-  ema: 0.6
+  ema: ${by_hardware:0.6,0.3,0.6}
 
 search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a log scale
   train.lr: {low: 0.03, high: 5}

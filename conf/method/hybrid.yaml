@@ -3,7 +3,7 @@
 # ${by_hardware:A,B,C} is A without cell.hardware. With it, it is B, or C for a deep model.
 defaults:
   - override /selection: all
-  - override /policy: edge_first
+  - override /policy: adaptive
   - override /compression: compact
   - override /aggregation: adam
 
@@ -15,7 +15,7 @@ edge:
   batch_size: ${by_hardware:null,64,16}
 train:
   loss: cross_entropy
-  steps: ${by_hardware:2,4}
+  steps: ${by_hardware:2,8,4}
   epochs: 1
   batch_size: ${by_hardware:8,128,16}
   lr: ${by_hardware:0.5,0.5,0.1}
@@ -36,7 +36,9 @@ search:  # for `mecfl compare`: a list of choices, or a range that is drawn on a
   aggregation.ema: [0, 0.3, 0.6, 0.75, 0.9]
   compression.bits: [2, 3, 4, 6, 8]
   policy.edge_lr: {low: 0.1, high: 10}
-  policy.opening_passes: [0, 1.5, 3, 4, 6, 8, 12, 18]
+  policy.opens: [never, if_it_pays, if_it_fits]
+  policy.opening_rounds: [2, 3, 4, 6, 8]
+  policy.opening_passes: [1.5, 3, 4, 6, 8, 12, 18]
   policy.closing_passes: [0, 0.25, 0.5, 1, 2]
   policy.closing_lr: {low: 0.01, high: 1}
   compression.download_bits: [2, 3, 4, 6, null]

@@ -33,7 +33,8 @@ def setup_of(
     config, policy = setup.config, setup.policy
 
     name = f"the policy {type(policy).__name__.lower()}"
-    if policy.needs_reuse and not (isinstance(policy, Hybrid) and policy.opening_passes):
+    goes_first = isinstance(policy, Hybrid) and policy.opening_passes and not policy.few_weight
+    if policy.needs_reuse and not goes_first:
         raise InputError(
             f"{name} must steer the edge's training itself, so it does not go with a wrapped app; "
             "use policy=edge_first"

@@ -6,7 +6,7 @@ follow one another with no latency and no drift. The limits below were found by 
 
 import math
 from dataclasses import replace
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -15,6 +15,7 @@ from ...common._cost import equations as cost
 from ...common._cost.cell import Cell
 from ...common._cost.terms import EdgeTerms, Terms
 from .._planning.offload_window import fill_window
+from .._planning.opening import airtime_s, falling_rate, opening
 from ._base import History, Policy
 from .optimal import Optimal
 
@@ -24,8 +25,8 @@ _SENDING_SHARE = 0.1  # the most that samples take of the budget that the upload
 _MOST_PASSES = 2  # of the edge over its samples in a round, while they are all new
 _LEAST_SPEED = 0.2  # an edge beside the devices helps only if it does this share of their work
 _MOST_CLOSING = 0.5  # of a round's time, that the edge may add to it
-_MOST_ROUNDS = 8  # that an opening may take the time of
 _ENOUGH_SAMPLES = 1000  # an opening that must make do with fewer than this, and than all, is no use
+_FEW_FADE = 0.95
 _LEAST_SHARING = 0.5  # of the samples must be on devices that may send, or classes may be missing
 
 Rate = Annotated[float, Field(gt=0, le=1e6)]
@@ -42,10 +43,17 @@ class Hybrid(Policy):
         edge_lr: The edge's learning rate, as a factor on `train.lr`.
         opening_passes: The edge's passes over its samples in round 1. With 0 there is no opening,
             and the edge always trains beside the devices.
+        opens: When there is an opening: `if_it_fits` into `opening_rounds`, `never`, or
+            `if_it_pays`. The last leaves it out where samples are slow to send, and the idle band
+            brings the edge enough of them for nothing.
+        opening_rounds: The opening may take as long as this many usual rounds. It uses only the
+            samples that fit into that time, and the others travel later, while the band is idle.
         closing_passes: Its passes after the first aggregation.
         closing_lr: Its rate in those, as a factor on `edge_lr`.
         fade: Each round has this share of the closing passes of the one before, so that in the
             end the edge's few samples count no more than the others.
+        few_weight: Where most samples are on devices that share none, the edge trains beside the
+            devices, and its change has this weight at first. With 0, nothing is exposed there.
     """
 
     reuses_samples: ClassVar[bool] = True
@@ -53,9 +61,12 @@ class Hybrid(Policy):
 
     edge_lr: Rate = 1.0
     opening_passes: Annotated[float, Field(ge=0, le=1000)] = 0.0
+    opens: Literal["never", "if_it_pays", "if_it_fits"] = "if_it_fits"
+    opening_rounds: Annotated[float, Field(ge=0, le=1000)] = 8.0
     closing_passes: Annotated[float, Field(ge=0, le=1000)] = 1.0
     closing_lr: Rate = 0.1
     fade: Annotated[float, Field(gt=0, le=1)] = 0.9
+    few_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     def terms(self, cell: Cell, history: History) -> Terms:
         none = np.zeros(len(cell), dtype=int)
@@ -67,35 +78,40 @@ class Hybrid(Policy):
             return _in_idle_band(cell, alone, _beside(cell, history, work_s))
 
         round_s = cell.lead_s + work_s
-        samples = _affordable_samples(cell, self.opening_passes, round_s)
+        least_work = _LEAST_SPEED * cost.local_samples(cell, none).sum()
+        samples = self._opening_samples(cell, round_s, _idle_s(cell, alone), least_work)
         if samples and _enough_share(cell, history.member_samples):
             if history.round == 1 and not history.starts_trained:
-                return self._opening(cell, samples)
+                return opening(cell, samples, self.opening_passes)
             closing = self._closing(cell, history, round_s)
             return _in_idle_band(cell, alone, closing) if closing else alone
-        devices_work = cost.local_samples(cell, none).sum()
-        if _enough_share(cell) and work_s / cell.edge_s_per_sample >= _LEAST_SPEED * devices_work:
+        if work_s / cell.edge_s_per_sample < least_work:
+            return alone
+        if _enough_share(cell):
             return _in_idle_band(cell, alone, _beside(cell, history, work_s))
+        if self.few_weight and cell.max_offload.any():
+            return _in_idle_band(cell, alone, self._beside_few(cell, history, work_s))
         return alone
 
     def edge_rate(self, done: float, round_: int) -> float:
-        """Falling to 0 over the second half takes the noise out of the round's last steps."""
-        return self.edge_lr * min(2 * (1 - done), 1)
+        return self.edge_lr * falling_rate(done)
 
-    def _opening(self, cell: Cell, samples: int) -> Terms:
-        """The devices send about so many samples, with the whole band and within their budgets."""
-        cell = cell.sending_only()
-        window_s = 1.001 * samples * _airtime_s(cell)
-        delta, offload_share = fill_window(cell, window_s, 0.999 * cell.budget_j)
-        at_edge = int(np.rint(delta * cell.samples).sum())
-        return Terms(
-            offload_share,
-            upload_share=0.0,
-            deadline_s=window_s,
-            least_delta=delta,
-            edge=EdgeTerms(int(self.opening_passes * at_edge), last=True),
-            devices_train=False,
-        )
+    def _opening_samples(self, cell: Cell, round_s: float, idle_s: float, least_work: float) -> int:
+        """How many an opening could use, or 0 if there should be none."""
+        if self.opens == "never" or not (allowed := int(cell.max_offload.sum())):
+            return 0
+        sample_s = airtime_s(cell)
+        is_slow, comes_free = _ENOUGH_SAMPLES * sample_s > round_s, idle_s / sample_s >= least_work
+        if self.opens == "if_it_pays" and is_slow and comes_free:
+            return 0
+        each_s = sample_s + self.opening_passes * cell.edge_s_per_sample
+        samples = min(allowed, int((self.opening_rounds * round_s - cell.latency_s) / each_s))
+        return samples if samples >= min(allowed, _ENOUGH_SAMPLES) else 0
+
+    def _beside_few(self, cell: Cell, history: History, work_s: float) -> EdgeTerms:
+        """Its samples may lack classes, so the edge must never have the last word."""
+        samples = min(work_s / cell.edge_s_per_sample, _MOST_PASSES * history.edge_held)
+        return EdgeTerms(int(samples), self.few_weight * _FEW_FADE ** (history.round - 1))
 
     def _closing(self, cell: Cell, history: History, round_s: float) -> EdgeTerms | None:
         """None once its passes have faded to nearly nothing."""
@@ -105,12 +121,15 @@ class Hybrid(Policy):
         return EdgeTerms(samples, last=True, rate=self.closing_lr) if passes > 0.05 else None
 
 
-def _in_idle_band(cell: Cell, alone: Terms, edge: EdgeTerms) -> Terms:
+def _idle_s(cell: Cell, alone: Terms) -> float:
     """The band is idle until the first device has trained, so samples travel for free till then."""
     upload_s = cost.upload_s(cell, alone.upload_share)
-    idle_s = float(alone.deadline_s) - upload_s[np.isfinite(upload_s)].max()
+    return float(alone.deadline_s) - upload_s[np.isfinite(upload_s)].max()
+
+
+def _in_idle_band(cell: Cell, alone: Terms, edge: EdgeTerms) -> Terms:
     spare_j = np.maximum(cell.budget_j - cost.upload_j(cell, alone.upload_share), 0)
-    delta, offload_share = fill_window(cell, idle_s, _SENDING_SHARE * spare_j)
+    delta, offload_share = fill_window(cell, _idle_s(cell, alone), _SENDING_SHARE * spare_j)
     saves_work = cell.step_samples is None and delta.any()  # then a shorter round may exist
     return replace(
         alone,
@@ -137,17 +156,3 @@ def _enough_share(cell: Cell, all_samples: int = 0) -> bool:
     """`all_samples` are those of all members, if the cell is only a selection of them."""
     sharing = cell.samples[cell.max_offload > 0].sum()
     return bool(sharing >= _LEAST_SHARING * max(cell.samples.sum(), all_samples))
-
-
-def _affordable_samples(cell: Cell, passes: float, round_s: float) -> int:
-    """How many an opening could use, or 0 if it does not pay. `round_s` is a usual round's time."""
-    if not (allowed := int(cell.max_offload.sum())):
-        return 0
-    each_s = _airtime_s(cell) + passes * cell.edge_s_per_sample
-    samples = min(allowed, int((_MOST_ROUNDS * round_s - cell.latency_s) / each_s))
-    return samples if samples >= min(allowed, _ENOUGH_SAMPLES) else 0
-
-
-def _airtime_s(cell: Cell) -> float:
-    """Of one sample, on average over those that may leave."""
-    return float(np.average(cell.sample_airtime_s, weights=cell.max_offload))

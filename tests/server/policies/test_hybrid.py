@@ -9,6 +9,8 @@ from mecfl.common._learning.training import Learner
 from mecfl.common._protocol import messages
 from mecfl.server._edge.intake import Intake
 from mecfl.server._planning.offload_window import fill_window
+from mecfl.server.policies import History
+from mecfl.server.policies.hybrid import Hybrid
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
 SMALL = "experiment=benchmark data=digits cell.devices=5 cell.samples=400 cell.bandwidth_hz=1e6"
@@ -138,3 +140,54 @@ def test_a_resumed_edge_gets_back_the_samples_of_devices_that_sit_out(mecfl, met
 def test_settings_that_defeat_the_edge_are_named(mecfl):
     assert "offload.reuse" in mecfl("plan policy=hybrid offload.reuse=false", status=2).err
     assert "learns nothing" in mecfl("plan policy=central offload.max_exposure=0").err
+
+
+BOARDS = "plan experiment=boards cost.model_bytes=203560 cost.model_tensors=4 rounds=3"
+
+
+def test_a_higher_cap_or_a_faster_edge_does_not_lengthen_the_opening_past_its_rounds(mecfl):
+    line = f"{BOARDS} method=hybrid policy.opening_rounds=3"
+    usual = mecfl(line, "offload.max_exposure=0").rounds[0]["time_s"]
+    for more in ("offload.max_exposure=0.25", "offload.max_exposure=1 edge.hardware=pi5"):
+        opening, second, _ = mecfl(f"{line} {more}").rounds
+        assert opening["upload_bytes"] == 0 < second["sent_bytes"]
+        assert opening["time_s"] == pytest.approx(3 * usual, rel=0.02)
+
+
+@pytest.mark.parametrize(("opens", "has_opening"), [("if_it_pays", False), ("if_it_fits", True)])
+def test_there_is_no_opening_where_slow_samples_come_for_free(mecfl, opens, has_opening):
+    line = "plan experiment=benchmark method=hybrid edge.cpu_hz=160e9 rounds=2"
+    first, second = mecfl(line, f"policy.opens={opens}").rounds
+    assert (first["upload_bytes"] == 0, second["edge_start_s"] > 0) == (has_opening,) * 2
+
+
+def test_where_few_share_the_edge_works_beside_the_devices():
+    cap = np.array([100] + [0] * 4)
+    cell = make_cell(5, max_offload=cap, held=cap, step_samples=50, edge_s_per_sample=1e-5)
+    history = History(0, 3, np.zeros(5), np.zeros(5), edge_held=100)
+    assert Hybrid(opening_passes=4).terms(cell, history).edge is None  # as stored runs have it
+    edge = Hybrid(opening_passes=4, few_weight=0.4).terms(cell, history).edge
+    assert (edge.samples, edge.weight, edge.last) == (200, pytest.approx(0.4 * 0.95**2), False)
+
+
+def test_a_warm_start_uses_the_edge_once_and_on_all_that_may_leave(mecfl):
+    run = mecfl(f"run {SMALL} method=warm_start rounds=3")
+    assert [row["edge_processed"] for row in run.rounds] == [6 * 100, 0, 0]
+    assert [(row["sent_bytes"] > 0, row["upload_bytes"] > 0) for row in run.rounds] == [
+        (True, False), (False, True), (False, True),
+    ]  # fmt: skip
+    assert run.rounds[0]["accuracy"] > 0.5 and run.summary["exposure"] == 0.05
+
+
+@pytest.mark.parametrize(("link", "default"), [("lte", "false"), ("null", "true")])
+def test_a_broadcast_sends_one_copy_at_the_slowest_devices_rate(mecfl, link, default):
+    line = (
+        f"plan policy=fedavg cell.link={link} cost.downlink=true cell.gain_db=[-110,-100] rounds=1"
+    )
+    runs = {own: mecfl(line, f"cell.broadcast={own}") for own in ("true", "false", "null")}
+    download_s = {own: run.rounds[0]["download_s"] for own, run in runs.items()}
+    copies_s = 1 / np.array(runs["true"].column("rate_bps"))
+    assert download_s["true"] / download_s["false"] == pytest.approx(
+        copies_s.max() / copies_s.sum()
+    )
+    assert download_s["null"] == download_s[default]
