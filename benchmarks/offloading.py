@@ -2,36 +2,55 @@
 
 SENSORS has UCI's Beijing PM2.5 log as beijing.csv, and its wearable's files in wearable/.
 Each case is one `mecfl compare`, in OUT, where a later call goes on. All figures are modelled.
-It prints the table of docs/results.md, and draws the README's picture into OUT.
+It prints the tables of docs/results.md, and draws the README's picture into OUT. The first eight
+cases are the suite, whose geometric mean is the headline.
 """
 
 import json
 import sys
 from pathlib import Path
-from statistics import mean
+from statistics import geometric_mean, mean
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from measuring import row, table
+from measuring import row
 from torchvision.datasets import MNIST
 
 import mecfl
 from mecfl.common._machines.processor import PROCESSORS
 from mecfl.testbed._report.naming import method_name, method_style
 from mecfl.testbed._report.style import styled
+from mecfl.testbed._study.gains import interval
+
+Results = list[dict[str, Any]]
 
 if len(sys.argv) < 5:
     sys.exit(__doc__)
 root, fashion, sensors, out = (Path(argument).absolute() for argument in sys.argv[1:5])
 out.mkdir(parents=True, exist_ok=True)
 
-ALL = ["hybrid", "fedadam_quantized", "scaffold", "fedavg", "central"]
-COMMON = {"experiment": "boards", "compare.trials": 24, "compare.methods": ALL[:2]}
-# A run that passes `stop.time_s` is a miss. It is over twice what the best baseline needs.
+OURS, WARM, RIVAL = MAIN = ["hybrid", "warm_start", "fedadam_quantized"]
+OTHERS = ["scaffold", "fedavg", "central"]
+COMMON = {"experiment": "boards", "compare.trials": 24, "compare.methods": MAIN, "report": False}
+PAIR = {"compare.methods": [OURS, RIVAL]}
+# A run that passes `stop.time_s` is a miss. It is about twice what the best baseline needs.
 DIGITS = {"data.root": root, "compare.target": 0.95, "stop.time_s": 7}
 CLOTHES = {"data": "idx", "data.path": fashion, "compare.target": 0.85, "stop.time_s": 12}
-LOG = {"data": "auto", "compare.methods": ALL, "stop.time_s": 5}
-EVERY_METHOD = {"compare.methods": ALL, "offload.max_exposure": 0.05}
+CELLS = {
+    "two": {},
+    "dirichlet": {"partition": "dirichlet", "partition.alpha": 0.5},
+    "iid": {"partition": "iid"},
+    "mixed": {"experiment": "mixed"},
+}
+SUITE = {
+    f"{name}-{kind}": data | cell
+    for name, data in (("mnist", DIGITS), ("fashion", CLOTHES))
+    for kind, cell in CELLS.items()
+}
+SUITE["fashion-mixed"]["stop.time_s"] = 18
+LOG = PAIR | {"data": "auto", "stop.time_s": 5}
+PICTURED = {"mnist-two": "MNIST", "fashion-two": "Fashion-MNIST"}
 ON_PAPER = {"experiment": "benchmark", "data.root": root, "compare.target": 0.9}
 
 
@@ -65,69 +84,91 @@ def four_share() -> dict[str, object]:
     return divided | {"offload.allow": "shares", "offload.max_exposure": 0.25}
 
 
-CASES = {
-    "mnist": DIGITS | EVERY_METHOD,
-    "fashion": CLOTHES | EVERY_METHOD,
-    "lte": DIGITS | {"cell.link": "lte", "stop.time_s": 14},
-    "pi5": DIGITS | {"edge.hardware": "pi5"},
-    "beijing": LOG | EVERY_METHOD | {
+CASES = SUITE | {
+    "broadcast": DIGITS | {"cell.broadcast": True},
+    "batteries": {"experiment": "batteries", "data.root": root, "compare.objective": "score"},
+    "four": DIGITS | PAIR | four_share(),
+    "halved": DIGITS | PAIR | with_fixed_costs(0.5),
+    "doubled": DIGITS | PAIR | with_fixed_costs(2) | {"stop.time_s": 12},
+    "others": DIGITS | {"compare.methods": OTHERS, "offload.max_exposure": 0.05, "stop.time_s": 5},
+    "lte": DIGITS | PAIR | {"cell.link": "lte", "stop.time_s": 14},
+    "pi5": DIGITS | PAIR | {"edge.hardware": "pi5"},
+    "beijing": LOG | {
         "data.path": sensors / "beijing.csv", "data.label": "pm2.5", "data.ignore": ["No"],
         "partition": "iid", "compare.target": 0.5,
     },
-    "wearable": LOG | EVERY_METHOD | {
+    "wearable": LOG | {
         "data.path": sensors / "wearable", "partition": "files", "data.ignore": [1],
         "data.window": 8, "data.stride": 1, "data.split": "group", "compare.target": 0.9,
     },
-    "four": DIGITS | four_share(),
-    "halved": DIGITS | with_fixed_costs(0.5),
-    "doubled": DIGITS | with_fixed_costs(2) | {"stop.time_s": 12},
-    "paper": ON_PAPER,
-    "cnn": DIGITS | {"model": "cnn", "compare.trials": 6, "compare.target": 0.94},
+    "paper": PAIR | ON_PAPER,
 }  # fmt: skip
 
 
-def draw(results: dict[str, list[dict[str, object]]]) -> None:
+def draw(results: dict[str, Results]) -> None:
     """Test accuracy against time, on each method's median seed."""
     figure = Figure(figsize=(8.4, 3.1), layout="constrained")
-    titles = {"mnist": "MNIST", "fashion": "Fashion-MNIST"}
-    for axes, (case, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
-        for method in ALL:
-            own = [one for one in results[case] if one["method"] == method]
-            median = sorted(own, key=lambda one: float(str(one["time_s"])))[len(own) // 2]
-            rounds = mecfl.load(out / case / str(median["run"])).rounds
+    for axes, (case, title) in zip(figure.subplots(1, 2), PICTURED.items(), strict=True):
+        for method in MAIN:
+            own = sorted(of(results[case], method), key=lambda one: one["time_s"])
+            rounds = mecfl.load(out / case / own[len(own) // 2]["run"]).rounds
             seconds = np.cumsum([record["time_s"] for record in rounds])
             scores = [100 * record["accuracy"] for record in rounds]
-            axes.plot(seconds, scores, label=method_name(method), **method_style(method, ALL))
+            axes.plot(seconds, scores, label=method_name(method), **method_style(method, MAIN))
         target = 100 * float(str(CASES[case]["compare.target"]))
         axes.axhline(target, color="black", linewidth=0.8)
-        axes.text(0.65, target, "target", transform=axes.get_yaxis_transform(), va="bottom")
+        axes.text(0.01, target, "target", transform=axes.get_yaxis_transform(), va="bottom")
         axes.set(title=title, xlabel="Modelled time (s)", ylabel="Test accuracy (%)")
-        axes.set(xlim=(0, CASES[case]["stop.time_s"]), ylim=(target - 10, target + 1.5))
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        axes.set(xlim=0, ylim=(target - 10, target + 1.5))
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(out / "methods.png", dpi=110)
 
 
-def seconds(results: list[dict[str, object]], method: str) -> str:
-    own = [one for one in results if one["method"] == method]
+def of(results: Results, method: str) -> Results:
+    return [one for one in results if one["method"] == method]
+
+
+def cost(results: Results, method: str) -> str:
+    own = of(results, method)
     if misses := sum(not one["reached"] for one in own):
         return f"missed on {misses}"
-    return f"{mean(float(str(one['time_s'])) for one in own):.2f}" if own else ""
+    return f"{mean(one['time_s'] for one in own):.2f}" if own else ""
+
+
+def gain(results: Results, baseline: str) -> tuple[float, str] | None:
+    """A baseline's miss counts as the time that it was given, so the gain is then a lower bound."""
+    ours, theirs = of(results, OURS), of(results, baseline)
+    if not (ours and theirs and all(one["reached"] for one in ours)):
+        return None
+    logs = [np.log(a["time_s"] / b["time_s"]) for a, b in zip(theirs, ours, strict=True)]
+    value, (low, high) = np.exp(mean(logs)), np.exp(interval(logs))
+    is_exact = all(one["reached"] for one in theirs)
+    return value, f"{value:.2f} ({low:.2f} to {high:.2f})" if is_exact else f"over {value:.2f}"
 
 
 results = {}
-row("Case", *ALL, "Best baseline", "Gain", "95% interval", "Share of its energy", "Exposed")
 for case in sys.argv[5:] or CASES:
     if not (out / case / "results.csv").exists():
         mecfl.compare(COMMON | CASES[case] | {"out": out / case})
-    results[case] = ended = mecfl.load(out / case).results
-    gains = table(path) if (path := out / case / "gains.csv").exists() else []
-    at_target = [g for g in gains if float(g["target"]) == CASES[case]["compare.target"]]
-    cells: list[object] = []
-    for gain in (one for one in at_target if one["method"] == "hybrid"):
-        interval = f"{float(gain['low']):.2f} to {float(gain['high']):.2f}"
-        cells = [gain["baseline"], float(gain["gain"]), interval, float(gain["energy_share"])]
-    exposure = mean(one["exposure"] for one in ended if one["method"] == "hybrid")
-    row(case, *(seconds(ended, method) for method in ALL), *cells, f"{exposure:.0%}")
-if {"mnist", "fashion"} <= results.keys():
+    results[case] = mecfl.load(out / case).results
+
+row("Case", *(f"{name} (s)" for name in MAIN), "Gain", "Over warm_start", "Energy", "Exposed")
+for case, ended in results.items():
+    if case not in ("batteries", "others"):
+        gains = [found[1] if (found := gain(ended, one)) else "" for one in (RIVAL, WARM)]
+        ours, theirs = (sum(one["total_j"] for one in of(ended, name)) for name in (OURS, RIVAL))
+        exposure = mean(one["exposure"] for one in of(ended, OURS))
+        row(case, *(cost(ended, name) for name in MAIN), *gains, ours / theirs, f"{exposure:.1%}")
+for baseline in (RIVAL, WARM) if SUITE.keys() <= results.keys() else ():
+    if len(found := [one[0] for case in SUITE if (one := gain(results[case], baseline))]) < 8:
+        print(f"hybrid missed in {8 - len(found)} case(s), which this mean leaves out.")
+    spread = f"from {min(found):.2f} to {max(found):.2f}"
+    print(f"The suite's gain over {baseline}: {geometric_mean(found):.2f}, {spread}")
+if "others" in results:
+    row(*(f"{name}: {cost(results['others'], name)}" for name in OTHERS))
+for name in MAIN if "batteries" in results else ():
+    scores = [100 * one["score"] for one in of(results["batteries"], name)]
+    row("batteries", name, f"{mean(scores):.1f}%", f"{min(scores):.1f} to {max(scores):.1f}")
+if PICTURED.keys() <= results.keys():
     with styled():
         draw(results)

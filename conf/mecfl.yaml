@@ -73,6 +73,7 @@ cell:
   profile: null           # from `mecfl calibrate`: the devices get that machine's constants
   hardware: null          # pi4, pi5, laptop or a profile's path; a list is dealt out in turn
   link: null              # wifi, lte, 5g, lte_m or a link file's path
+  broadcast: null         # true sends one copy of a download to all who need it, and false one to each; null is true without a link
   from_link: null         # what a link sets; null is all of band, distance, gain and power that you do not give
   script: null            # a table or a list of rows that change gains, clocks and budgets over the rounds
   clock_share: 1          # the share of its clock that an emulated device may use; less saves energy
@@ -157,7 +158,8 @@ server:                   # for `mecfl server`
 compare:                  # for `mecfl compare`
   methods: [fedavg, scaffold, fedadam_quantized, central, hybrid]
   target: 0.88            # the test accuracy (r2 for regression) to reach, from 0 to 1
-  objective: time         # or energy, the edge's included: what tuning makes as small as it can
+  objective: time         # what is tuned for: time or energy to the target, or the best score by the run's end
+  baseline: null          # the method that gains are taken against; null is the best that exposes nothing
   seeds: [1, 2, 3]
   trials: 9               # for each method; 0 takes the presets as they are
   rounds: null            # after which a run is a miss; null is 1000 with train.steps, or else 200

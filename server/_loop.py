@@ -18,6 +18,7 @@ from ._records.console import why_idle
 from ._records.round_rows import rows_of
 from ._records.rows import RoundRecord, Row
 from ._records.run_folder import RunFolder
+from ._records.score_table import with_absent
 from ._records.script_file import ScriptFile
 from ._scheduling.device_tests import plan_with_test
 from ._state import KEPT
@@ -97,7 +98,7 @@ class Loop:
         model = self.strategy.model
         if scores:
             _require_sound(scores, self.most_loss)
-            scores = scores | {"tested_round": record.round}
+            scores = with_absent(scores | {"tested_round": record.round}, self._scores)
             model.kept, scores = best_forecast(
                 state.arrays["weights"], scores, model.kept, self._scores, self.repeat
             )

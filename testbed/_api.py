@@ -127,12 +127,15 @@ def compare(
 
 
 def load(folder: Folder) -> Any:
-    """The `RunResult` or `ComparisonResult` of a folder. A sweep gives a list of its runs."""
+    """The `RunResult` or `ComparisonResult` of a folder. A sweep gives a list of them."""
     from ._study.comparison import PLAN
+    from ._study.sweep import SWEEP, ComparisonSweep
 
     path = Path(folder).expanduser().absolute()
     if (path / PLAN).exists():
         return _comparison_result(path)
+    if (path / SWEEP).exists():
+        return list(map(_comparison_result, ComparisonSweep.open(path).folders))
     runs = runs_in(path)
     return [_run_result(run) for run in runs] if runs and runs != [path] else _run_result(path)
 

@@ -69,7 +69,7 @@ def _execute(args: argparse.Namespace) -> None:
     """Each command is the function `main` in its own file of `_commands/`."""
     command, overrides = args.command, list(args.overrides)
     if args.multirun and command not in SWEEPS:
-        raise InputError("-m sweeps go with `mecfl run`, `mecfl plan` and `mecfl server`")
+        raise InputError("-m sweeps go with `mecfl run`, `plan`, `compare` and `server`")
     if command in _TAKE_PATHS:
         _load(command).main(overrides, args.config_dir)
         return

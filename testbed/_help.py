@@ -21,7 +21,7 @@ class Help:
         return "\n".join([*lines, f"docs/{self.page} has more."])
 
 
-SWEEPS = ("run", "plan", "server")
+SWEEPS = ("run", "plan", "compare", "server")
 _SETTINGS = "[key=value ...] [options]"
 _METHOD = {"method=NAME": "hybrid, fedavg, fedadam_quantized, scaffold, dp_fedavg and others"}
 _MACHINES = {
@@ -58,9 +58,13 @@ COMMANDS = {
             "compare.methods=[A,B]": "the methods",
             "compare.target=SCORE": "the accuracy or r2 to reach, from 0 to 1",
             "compare.trials=N": "tuning trials for each method; 0 takes the presets",
-            "compare.objective=NAME": "time or energy",
+            "compare.objective=NAME": "time, energy or score",
+            "compare.baseline=NAME": "the method that gains are taken against",
         } | _OWN_DATA | _FOLDER,
-        ["mecfl compare experiment=own data.path=mine.csv compare.target=0.9"],
+        [
+            "mecfl compare experiment=own data.path=mine.csv compare.target=0.9",
+            "mecfl compare -m compare.methods=[hybrid,fedavg] offload.max_exposure=0.05,0.1,0.2",
+        ],
         "compare.md",
     ),
     "server": Help(

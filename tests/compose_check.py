@@ -11,6 +11,10 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -34,9 +38,25 @@ def table(path):
         return list(csv.DictReader(file))
 
 
+def last_live_state():
+    """As an open page gets it: the last event before the server closes the stream."""
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for _ in range(600):
+        with suppress(OSError), opener.open("http://127.0.0.1:19094/events", timeout=60) as events:
+            sent = [json.loads(line[5:]) for line in events if line.startswith(b"data:")]
+            return sent[-1]
+        time.sleep(0.5)
+    raise AssertionError("the live page never answered")
+
+
 def check_up(run, names, server="", devices=""):
     """Gives the run's summary."""
-    log = compose("up", "--no-color", server=f"out=runs/{run} {server}", devices=devices)
+    with ThreadPoolExecutor(1) as reader:
+        watched = reader.submit(last_live_state)
+        log = compose("up", "--no-color", server=f"out=runs/{run} {server}", devices=devices)
+    last = watched.result()
+    assert (last["state"], last["isLast"]) == ("finished", True), last
+    assert all(text in last["status"] for text in (f"runs/{run}/report.html", *names)), last
     print(
         *(line for line in log.splitlines() if "Done after" in line or "Model:" in line), sep="\n"
     )

@@ -9,7 +9,7 @@ import pytest
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # before any test imports ONNX Runtime
 # With a test on every core, the threads of NumPy and SciPy only wait for each other.
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
-pytest.register_assert_rewrite("harness")
+pytest.register_assert_rewrite("harness", "browsing")
 
 from forks import Parent  # noqa: E402
 from harness import ForkedProcess, Process, Result, free_ports  # noqa: E402
@@ -68,12 +68,22 @@ def mecfl(tmp_path, capsys):
             args.append(f"out={folder}")
         if args[0] == "run" and not any(a.startswith(("report=", "resume=")) for a in args):
             args.append("report=false")
+        if args[0] == "compare" and not any(a.startswith("report=") for a in args):
+            args.append("report=false")
         code = main(args)
         out, err = capsys.readouterr()
         assert code in (status if isinstance(status, tuple) else [status]), out + err
         return Result(folder, out, err)
 
     return call
+
+
+@pytest.fixture(scope="module")
+def browser():
+    from browsing import chromium
+
+    with chromium() as started:
+        yield started
 
 
 @pytest.fixture(scope="session")

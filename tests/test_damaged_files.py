@@ -21,8 +21,8 @@ from mecfl.common._data.dataset import Dataset
 from mecfl.common._errors import InputError
 from mecfl.server._devices.keyring import Keyring
 from mecfl.testbed._report.runs import Run
+from mecfl.testbed._study.cautions import cautions
 from mecfl.testbed._study.comparison import Comparison
-from mecfl.testbed._study.comparison_page import _cautions
 from mecfl.testbed._study.standings import standings
 
 STRANGERS = (".env.backup.2024", ".draft/a", ".incoming/model.pt", ".exposed", "notes.txt")
@@ -102,7 +102,7 @@ def test_a_damaged_run_resumes_rightly_or_stays_as_it_is(mecfl):
 def test_a_damaged_comparison_is_read_rightly_or_refused():
     def read():
         comparison = Comparison.open(Path("c"))
-        return load("c"), _cautions(comparison, standings(comparison.results()))
+        return load("c"), cautions(comparison, standings(comparison.results(), "time"))
 
     shutil.copytree(ROOT / "tests/formats/1/comparison", "c")
     right, refused = read(), set()

@@ -9,6 +9,7 @@ and `continued.csv` has the rounds that it gave when it resumed `run`.
 import json
 import shutil
 from pathlib import Path
+from unittest.mock import ANY
 
 import numpy as np
 import pytest
@@ -41,8 +42,10 @@ def test_a_stored_comparison_opens_reports_and_resumes(mecfl):
     then = read_csv(folder / "results.csv")
     assert "tuning left out the edge's energy and the clock" in mecfl("report comparison").out
     added = {"download_bytes": None, "listen_j": 0, "idle_j": 0, "r2": None, "mae": None}
-    added["epsilon"] = None
-    expected = [row | added | {"total_j": row["energy_j"]} for row in then]
+    added |= {"epsilon": None, "worst_score": None, "worst_device_j": ANY}
+    expected = [
+        row | added | {"total_j": row["energy_j"], "score": row["accuracy"]} for row in then
+    ]
     # From Python 3.12 on, sum() rounds the last digit differently.
     for row in expected:
         row |= {

@@ -60,6 +60,13 @@ class LinkGrid(OwnGrid):
     def get_nodes(self) -> Iterable[NodeInfo]:
         return [self._state.nodes[node_id] for node_id in self.get_node_ids()]
 
+    def contacts(self) -> dict[str, tuple[bool, float]]:
+        """For each device that was ever heard: whether it is online, and its seconds of silence."""
+        with self._state.lock:
+            online, nodes = set(self.get_node_ids()), self._state.nodes
+            silences_s = self._state.silences_s().items()
+            return {nodes[node].name: (node in online, seconds) for node, seconds in silences_s}
+
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         state, ids = self._state, []
         more = 2 + (8 + self.reply_bytes // OBJECT_BYTES if self.reply_bytes > 2**20 else 0)

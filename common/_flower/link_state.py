@@ -60,6 +60,12 @@ class LinkState(InMemoryLinkState):
             for key in invited.keys() - self.node_public_key_to_node_id.keys():
                 self.create_node(NOOP_FLWR_AID, NOOP_ACCOUNT_NAME, key, 0, name=invited[key])
 
+    def silences_s(self) -> dict[int, float]:
+        """How long ago each node was last heard, if it ever was."""
+        with self.lock:
+            heard = {node: at for node, at in dict(self._heard).items() if node in self.nodes}
+        return {node: time.perf_counter() - at for node, at in heard.items()}
+
     def has_mail(self, node_id: int) -> bool:
         with self.lock:
             return any(not message.metadata.delivered_at for message in self._mail(node_id))

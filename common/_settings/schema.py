@@ -82,7 +82,8 @@ class CompareConfig(Section):
         default=["fedavg", "scaffold", "fedadam_quantized", "central", "hybrid"]
     )
     target: Annotated[float, Field(gt=0, le=1)] = 0.88
-    objective: Literal["time", "energy"] = "time"
+    objective: Literal["time", "energy", "score"] = "time"
+    baseline: Text | None = None
     seeds: Annotated[list[Seed], Field(min_length=1, max_length=100)] = Field(default=[1, 2, 3])
     trials: Annotated[int, Field(ge=0, le=10_000)] = 9
     rounds: Annotated[int, Field(ge=3, le=1_000_000)] | None = None

@@ -29,7 +29,10 @@ _OF_APPS = (
     "cost.cycles_per_byte", "cost.capacitance", "cost.latency_s", "cost.downlink", "cost.idle",
     "cost.sample_bytes", "cost.work_follows_model", "server.host", "server.offload_port",
 )  # fmt: skip
-_NOT_OF_APPS = ("cell.torch_device", "policy.edge_lr", "policy.closing_passes", "policy.closing_lr")
+_NOT_OF_APPS = (
+    "cell.torch_device", "policy.edge_lr", "policy.closing_passes", "policy.closing_lr",
+    "policy.opens", "policy.opening_rounds", "policy.few_weight",
+)  # fmt: skip
 _PRESETS = ("experiment", "method")
 _SIZES = ("sample_bytes", "model_bytes", "statistics_bytes", "model_tensors")
 _WORK = ("model_work", "step_work", "edge_step_work", "privacy_work")
@@ -90,10 +93,13 @@ def from_stored(saved: Settings, path: Path, *, is_resumed: bool = False) -> Set
     source = settings.pop("script_from", None)
     if isinstance(cell := settings.get("cell"), dict):
         cell.setdefault("from_link", list(get_args(LeftToLink)))
+        cell.setdefault("broadcast", None)
         if cell.setdefault("script", None) == SCRIPT and source:
             cell["script"] = source if is_resumed else str(path.with_name(SCRIPT).absolute())
     if isinstance(settings.get("server"), dict):
         settings["server"].setdefault("start_with", None)
+    if isinstance(settings.get("compare"), dict):
+        settings["compare"].setdefault("baseline", None)
     return settings
 
 

@@ -17,7 +17,8 @@ from ...common._lines import say
 from ...common._protocol import messages
 from ...common._protocol.messages import BadMessageError, Inquiry
 from ...common._settings.schema import Config
-from ...common._text.names import column_key, printable
+from ...common._text.names import column_key
+from .._devices.replies import note_refusal
 
 _POLL_S = 0.05
 
@@ -85,7 +86,7 @@ def _ask(
                 try:
                     answers[name] = _description_in(reply)
                 except BadMessageError as error:
-                    _log.warning("%s cannot join: %s", name, printable(str(error)))
+                    note_refusal(name, str(error))
         time.sleep(_POLL_S)
     if not (descriptions := {name: one for name, one in sorted(answers.items()) if one}):
         raise InputError(

@@ -15,6 +15,7 @@ from ...common._protocol import messages
 from ...common._text.names import printable
 from .._scheduling.round import Absent, Plan
 from .._traffic import LocalModel
+from .replies import note_refusal
 from .roster import Presence, Roster
 
 _RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
@@ -143,7 +144,7 @@ class NetworkRoster(Roster):
         return messages.Past(profile=self.members[name].profile, missed=self._missed.get(name, 0))
 
     def _on_refusal(self, name: str, reason: str) -> None:
-        _log.warning("%s cannot join: %s", name, printable(reason))
+        note_refusal(name, reason)
 
     def _note_fault(self, name: str, round_: int, status: str, note: str) -> None:
         _log.warning("round %d: %s is %s: %s", round_, name, status, note)

@@ -1,5 +1,7 @@
 """Checks a device's reply and upload, neither of which is trusted, and says what it did."""
 
+import logging
+
 from flwr.app import Message, RecordDict
 
 from ...common._cost.profile import Profile
@@ -11,6 +13,8 @@ from .._edge.intake import Ticket
 
 _GONE = (NODE_UNAVAILABLE, messages.NOT_WELCOMED)
 
+_log = logging.getLogger(__name__)
+
 
 class UnheardError(Exception):
     """A device has given no reply that can be used. The message is its note."""
@@ -18,6 +22,12 @@ class UnheardError(Exception):
     def __init__(self, status: str, note: str) -> None:
         super().__init__(printable(note))
         self.status = status
+
+
+def note_refusal(name: str, reason: str) -> None:
+    """The live page reads `refusals`."""
+    reason = printable(reason)
+    _log.warning("%s cannot join: %s", name, reason, extra={"refusals": {name: reason}})
 
 
 def content_of(reply: Message | None) -> RecordDict:

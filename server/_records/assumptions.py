@@ -78,9 +78,9 @@ def _joules(
     return joules
 
 
-def assumptions_line(summary: Mapping[str, Any]) -> str | None:
+def assumptions_line(summary: Mapping[str, Any], bound: str = "") -> str | None:
     listed = [
-        f"{one['constant']} ({one['share']:.0%} of the {one['of']})"
+        f"{one['constant']} ({bound}{one['share']:.0%} of the {one['of']})"
         for one in summary.get("assumed", ())
     ]
     return f"The assumed constants that weigh most: {', '.join(listed)}." if listed else None

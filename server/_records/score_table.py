@@ -1,4 +1,4 @@
-"""scores.csv: how the last model did on each device's own test samples."""
+"""scores.csv: how the model did on each device's own samples, at that device's last test."""
 
 import csv
 import io
@@ -12,13 +12,24 @@ from .damage import cut_short
 NAME = "scores.csv"
 
 
+def with_absent(scores: dict[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """A device that cannot test any more, as when its battery is empty, keeps its last score."""
+    absent = {
+        name: {"round": earlier.get("tested_round")} | own
+        for name, own in earlier.get("devices", {}).items()
+        if name not in scores["devices"]
+    }
+    return scores | {"devices": scores["devices"] | absent} if absent else scores
+
+
 def encode(scores: Mapping[str, Any], task: str) -> bytes:
     """The worst device comes first."""
     columns = ["test_samples", "loss", *(["r2", "mae"] if task == "regression" else ["accuracy"])]
     writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerow(["device", *columns])
+    writer.writerow(["device", *columns, "round"])
     for name, own in _worst_first(scores):
-        writer.writerow([as_text(name), *(own.get(column) for column in columns)])
+        when = own.get("round", scores.get("tested_round"))
+        writer.writerow([as_text(name), *(own.get(column) for column in columns), when])
     return text.getvalue().encode()
 
 
@@ -28,10 +39,12 @@ def summed_up(scores: Mapping[str, Any]) -> dict[str, Any]:
     if devices := _worst_first(scores):
         name, own = devices[0]
         summary |= {
-            "tested_devices": len(devices),
+            "tested_devices": sum("round" not in one for _, one in devices),
             "worst_device": name,
             "worst_score": _score(own),
         }
+        if "round" in own:
+            summary["worst_round"] = own["round"]
     return summary
 
 

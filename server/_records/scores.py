@@ -59,12 +59,19 @@ def score_line(summary: Summary) -> str | None:
 def devices_line(summary: Summary) -> str | None:
     if "worst_device" not in summary:
         return None
-    worst = shown_score(summary["worst_score"], is_regression(summary))
     tested = summary["tested_round"]
     when = f", after round {tested}" if tested < summary["rounds"] else ""
     return (
         f"That is over {summary['test_samples']:,} test samples on {summary['tested_devices']} "
-        f"device(s){when}. The worst is {summary['worst_device']} with {worst}; see scores.csv."
+        f"device(s){when}. The worst is {worst_device(summary)}; see scores.csv."
+    )
+
+
+def worst_device(summary: Summary) -> str:
+    worst = shown_score(summary["worst_score"], is_regression(summary))
+    when = summary.get("worst_round")
+    return f"{summary['worst_device']} with {worst}" + (
+        f" in round {when}, which was its last test" if when else ""
     )
 
 

@@ -5,10 +5,23 @@ from pathlib import Path
 from ...common._lines import say
 from .._report.page import report
 from .._study.comparison import PLAN, Comparison
-from .compare import show
+from .._study.sweep import SWEEP, ComparisonSweep
+from .compare import show, show_sweep, write_run_pages
 
 
 def main(arguments: list[str], config_dir: Path | None) -> None:
-    if len(arguments) == 1 and (Path(arguments[0]) / PLAN).exists():
-        return show(Comparison.open(Path(arguments[0]).absolute()))
-    say(f"Report: {report(arguments)}")
+    folder = Path(arguments[0]).absolute() if len(arguments) == 1 else None
+    if folder and (folder / SWEEP).exists():
+        for comparison in (sweep := ComparisonSweep.open(folder)).comparisons():
+            _show(comparison)
+        show_sweep(sweep)
+    elif folder and (folder / PLAN).exists():
+        _show(Comparison.open(folder))
+    else:
+        say(f"Report: {report(arguments)}")
+
+
+def _show(comparison: Comparison) -> None:
+    for method in comparison.methods:
+        write_run_pages(comparison, method)
+    show(comparison)

@@ -1,13 +1,14 @@
-"""The report's charts, as SVG. Each reads the same with four devices and with a thousand."""
+"""Drawing a chart once, for a page and for a paper."""
 
+import base64
 import io
 import math
 import re
-import warnings
-from collections.abc import Callable, Sequence
+import zlib
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,203 +16,103 @@ from matplotlib.figure import Figure
 
 from ...common._array import Array
 from ...common._files import write_atomically
-from ...server._records.rows import RoundRecord
-from .runs import Run
-from .style import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, label, line_style
+from .._output import csv_bytes
+from .naming import short_names
+from .svg import inline
 
-_MOST_LINES = 6  # devices that get a line each
-MOST_BARS = 10
-_IDLE = "#dddddd"
+Picks = dict[str, Any]  # what page.js needs to show the reader's device and round
+Table = Iterable[Iterable[object]]
+
+WIDTH = 4.6  # inches, like the other lengths
+_BELOW, _LEGEND_ROW, _POINTS = 0.5, 0.19, 72
+_MOST_IN_LEGEND = 16
+_UNKNOWN = 255  # in place of NaN
+
+
+class Drawing(Protocol):
+    @property
+    def size(self) -> tuple[float, float]:
+        """The room to the left of the axes, and their height."""
+
+    def draw(self, axes: Axes) -> Picks: ...
+
+    def described(self) -> str:
+        """For a reader who cannot see it."""
+
+    def table(self) -> Table:
+        """The numbers that it shows, under a row of headings."""
 
 
 @dataclass(frozen=True)
 class Chart:
     title: str
     note: str
+    described: str
+    picks: Picks
     files: dict[str, bytes]  # by their suffix
 
     @property
+    def name(self) -> str:
+        """A round's number is no part of it, so a resumed run replaces the file."""
+        return "_".join(re.findall(r"[a-z]\w*", self.title.lower().replace("'", "")))[:100]
+
+    @property
     def svg(self) -> str:
-        """For a page: without the addresses of its namespaces, or the ids that would repeat."""
-        svg = self.files["svg"].decode()
-        return re.sub(
-            r' (xmlns(:xlink)?="[^"]*"|id="[a-z][\w.]*_\d+")', "", svg[svg.index("<svg") :]
-        )
+        return inline(self.files["svg"], self.name, f"{self.title}. {self.described}")
 
     def save(self, folder: Path) -> None:
-        """A round's number is no part of the name, so a resumed run replaces the file."""
-        name = "_".join(re.findall(r"[a-z]\w*", self.title.lower().replace("'", "")))
+        folder.mkdir(exist_ok=True)
         for suffix, content in self.files.items():
-            write_atomically(folder / f"{name}.{suffix}", content)
+            write_atomically(folder / f"{self.name}.{suffix}", content)
 
 
-def chart(
-    title: str, note: str, draw: Callable[[Axes], None], left: float = 0.16, with_pdf: bool = False
-) -> Chart:
+def chart(title: str, drawing: Drawing, note: str = "", *, for_paper: bool = False) -> Chart:
+    """One that is `for_paper` also has a PDF and a CSV."""
+    figure = Figure()
+    axes = figure.add_axes((0, 0, 1, 1))
+    picks = drawing.draw(axes)
     # Fixed margins, because an automatic layout would draw everything twice.
-    figure = Figure(figsize=(4.6, 3.2))
-    axes = figure.add_axes((left, 0.15, 0.96 - left, 0.7))
-    draw(axes)
-    handles: list[Any] = [*axes.lines, *axes.collections, *axes.containers]
-    if shown := [h for h in handles if not str(h.get_label()).startswith(("_child", "_container"))]:
-        names = [str(handle.get_label()) for handle in shown]
-        tight = {"columnspacing": 1, "handlelength": 1.6, "borderpad": 0}
-        axes.set_position(
-            (left, 0.15, 0.96 - left, min(0.82 - 0.06 * math.ceil(len(shown) / 3), 0.7))
-        )
-        figure.legend(shown, names, loc="upper center", ncols=3, **tight)
+    left, height = drawing.size
+    above, width = 0.12 + _LEGEND_ROW * max(_add_legend(figure, axes), 1), WIDTH - left - 0.25
+    figure.set_size_inches(WIDTH, whole := above + height + _BELOW)
+    axes.set_position((left / WIDTH, _BELOW / whole, width / WIDTH, height / whole))
+    if picks:
+        picks["box"] = [round(_POINTS * inches, 2) for inches in (left, above, width, height)]
+
     undated = {"svg": dict.fromkeys(["Date", "Creator", "Format", "Type"])}
-    if with_pdf:
-        undated["pdf"] = {"CreationDate": None}
     files = {}
+    if for_paper:
+        undated["pdf"], files["csv"] = {"CreationDate": None}, csv_bytes(drawing.table())
     for suffix, metadata in undated.items():
-        figure.savefig(file := io.BytesIO(), format=suffix, metadata=metadata)
+        figure.savefig(file := io.BytesIO(), format=suffix, metadata=metadata, transparent=True)
         files[suffix] = file.getvalue()
-    return Chart(title, note, files)
+    return Chart(title, note, drawing.described(), picks, files)
 
 
-def lines(
-    x_name: str,
-    y_name: str,
-    series: Sequence[tuple[str | None, Array, Array]],
-    *,
-    from_zero: bool = True,
-) -> Callable[[Axes], None]:
-    def draw(axes: Axes) -> None:
-        for index, (name, x, y) in enumerate(series):
-            axes.plot(x, y, marker="o" if len(x) <= 12 else "", label=name, **line_style(index))
-        label(axes, x_name, y_name)
-        if from_zero:
-            _from_zero(axes)
-
-    return draw
+def packed(fractions: Array) -> str:
+    """Places along an axis, from 0 to 1, at one byte each. That is about a pixel."""
+    levels = np.nan_to_num(np.rint(fractions.clip(0, 1) * (_UNKNOWN - 1)), nan=_UNKNOWN)
+    return base64.b64encode(zlib.compress(levels.astype(np.uint8).tobytes(), 4)).decode()
 
 
-def means(
-    x_name: str,
-    y_name: str,
-    groups: Sequence[Sequence[tuple[Array, Array]]],
-    *,
-    from_zero: bool = True,
-) -> Callable[[Axes], None]:
-    """For each group of curves, their mean and a band over their range, as far as all go."""
-
-    def draw(axes: Axes) -> None:
-        series = []
-        for index, curves in enumerate(groups):
-            shortest = min(len(x) for x, _ in curves)
-            xs, ys = (np.array([curve[i][:shortest] for curve in curves]) for i in (0, 1))
-            series.append((None, xs.mean(0), ys.mean(0)))
-            if len(curves) > 1:
-                colour = line_style(index)["color"]
-                axes.fill_between(
-                    xs.mean(0), ys.min(0), ys.max(0), color=colour, alpha=0.2, linewidth=0
-                )
-        lines(x_name, y_name, series, from_zero=from_zero)(axes)
-
-    return draw
+def room_for(labels: Sequence[str]) -> float:
+    """To the left of the axes."""
+    return min(0.2 + 0.078 * max(map(len, labels), default=0), WIDTH / 2)
 
 
-def over_rounds(
-    run: Run, y_name: str, table: Array, limit: float | None = None
-) -> Callable[[Axes], None]:
-    """A line for each device or, for many, their median and range."""
-
-    def draw(axes: Axes) -> None:
-        rounds = run.shown_rounds
-        if len(run.names) <= _MOST_LINES:
-            series = [(_short(name), rounds, table[:, i]) for i, name in enumerate(run.names)]
-            lines("Round", y_name, series, from_zero=False)(axes)
-        else:
-            with warnings.catch_warnings(action="ignore"):  # a round that nobody took part in
-                low, median, high = np.nanpercentile(table, [0, 50, 100], axis=1)
-            lines("Round", y_name, [("median device", rounds, median)], from_zero=False)(axes)
-            axes.fill_between(
-                rounds, low, high, color=SKY, alpha=0.35, linewidth=1, label="all devices"
-            )
-        if limit is not None:
-            axes.axhline(limit, color="black", linewidth=0.8)
-        _from_zero(axes)
-
-    return draw
+def _add_legend(figure: Figure, axes: Axes) -> int:
+    """Gives its number of rows."""
+    handles = [*axes.lines, *axes.collections, *axes.patches]
+    handles = [one for one in handles if one.get_label() and not _is_unnamed(str(one.get_label()))]
+    if not 0 < len(handles) <= _MOST_IN_LEGEND:
+        return 0
+    names = short_names([str(handle.get_label()) for handle in handles], 48)
+    columns = min(max(62 // (max(map(len, names)) + 6), 1), 3)
+    tight = {"columnspacing": 1, "handlelength": 2.4, "borderpad": 0, "labelspacing": 0.4}
+    figure.legend(handles, names, loc="upper center", ncols=columns, **tight)
+    return math.ceil(len(handles) / columns)
 
 
-def timeline(run: Run, record: RoundRecord, rows: Array, lead_s: float) -> Callable[[Axes], None]:
-    """`rows` are the devices to show. Offloading runs beside training, so it has a thin bar."""
-
-    def draw(axes: Axes) -> None:
-        y = np.arange(len(rows))
-        train, upload, offload = (
-            run.devices[c][rows] for c in ("train_s", "upload_s", "offload_s")
-        )
-        edge_from = lead_s + float(offload.max())
-        if record.edge_start_s is not None:
-            edge_from = lead_s + record.edge_start_s
-        axes.barh([*y, len(rows)], record.time_s, 0.8, color=_IDLE, label="idle")
-        if lead_s:
-            axes.barh([*y, len(rows)], lead_s, 0.8, color=GREY, label="latency, download")
-        axes.barh(y, train, 0.8, left=lead_s, color=BLUE, label="local training")
-        axes.barh(
-            y,
-            upload,
-            0.8,
-            left=lead_s + np.maximum(train, offload.max()),
-            color=PINK,
-            label="upload",
-        )
-        axes.barh(y + 0.2, offload, 0.4, left=lead_s, color=ORANGE, label="offload")
-        axes.barh(
-            len(rows), record.edge_train_s, 0.8, left=edge_from, color=GREEN, label="edge training"
-        )
-        label(axes, "Modelled time (s)", "")
-        _name_rows(axes, [*map(run.devices.name, rows), "edge server"])
-
-    return draw
-
-
-def energy_by_part(parts: dict[str, float]) -> Callable[[Axes], None]:
-    def draw(axes: Axes) -> None:
-        axes.barh(range(len(parts)), list(parts.values()), 0.7, color=BLUE)
-        label(axes, "Modelled energy (J)", "")
-        _name_rows(axes, list(parts))
-
-    return draw
-
-
-def energy_by_device(run: Run) -> Callable[[Axes], None]:
-    def draw(axes: Axes) -> None:
-        rows = run.devices
-        took_part = ~np.isnan(rows.most("energy_j"))
-        mean, most = rows.mean("energy_j")[took_part], rows.most("energy_j")[took_part]
-        budget = rows.most("budget_j")[took_part]
-        if len(budget) <= MOST_BARS:
-            y = np.arange(len(budget))
-            axes.barh(y, most, 0.7, color=SKY, label="highest round")
-            axes.barh(y, mean, 0.35, color=BLUE, label="mean")
-            if run.has_budgets:
-                axes.vlines(budget, y - 0.45, y + 0.45, color="black", label="budget")
-            label(axes, "Modelled energy in a round (J)", "")
-            _name_rows(axes, np.array(run.names, dtype=object)[took_part].tolist())
-        else:
-            size = 4 if len(budget) <= 100 else 1.5
-            axes.plot(budget, most, "^", color=RED, markersize=size, label="highest round")
-            axes.plot(budget, mean, "o", color=BLUE, markersize=size, label="mean")
-            ends = [budget.min(), budget.max()]
-            axes.plot(ends, ends, color=GREY, linewidth=1, label="budget")
-            label(axes, "The device's budget (J)", "Modelled energy (J)")
-
-    return draw
-
-
-def _name_rows(axes: Axes, names: list[str]) -> None:
-    axes.set_yticks(range(len(names)), [_short(name) for name in names], fontsize=9)
-    axes.invert_yaxis()
-    axes.grid(False, axis="y")
-
-
-def _from_zero(axes: Axes) -> None:
-    axes.set_ylim(0, 1.05 * max(axes.get_ylim()[1], 1e-9))
-
-
-def _short(name: str) -> str:
-    return name if len(name) <= 11 else f"{name[:5]}…{name[-5:]}"
+def _is_unnamed(label: str) -> bool:
+    """Matplotlib would also leave out a user's name that starts with an underscore."""
+    return bool(re.fullmatch(r"_child\d+|_nolegend_", label))

@@ -12,6 +12,7 @@ _TEXT = ("device", "status", "note")
 _NUMBERS = (
     "round", "samples", "budget_j", "battery_j", "delta", "gamma", "offload_share", "upload_share",
     "time_s", "train_s", "upload_s", "offload_s", "energy_j", "measured_energy_j", "exposure",
+    "gain_db", "rate_bps", "send_j", "listen_j", "unreported_j",
 )  # fmt: skip
 
 
@@ -57,9 +58,14 @@ class DeviceTable:
         np.fmax.at(values, self.device, np.where(self.trained, self[column], np.nan))
         return values
 
-    def mean(self, column: str) -> Array:
-        """For each device, over the rounds in which it has a value above 0."""
-        known = self[column] > 0
+    def total(self, column: str, rounds: int) -> Array:
+        """For each device, over the first so many rounds."""
+        values = np.where(self.round <= rounds, np.nan_to_num(self[column]), 0)
+        return np.bincount(self.device, values, len(self.names)).astype(float)
+
+    def mean(self, column: str, *, active: bool = True) -> Array:
+        """For each device, over the rounds in which it has a value and, if `active`, trained."""
+        known = ~np.isnan(self[column]) & (self.trained if active else True)
         sums, counts = (
             np.bincount(self.device[known], weights, len(self.names))
             for weights in (self[column][known], None)

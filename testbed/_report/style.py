@@ -15,6 +15,7 @@ BLUE, ORANGE, GREEN, RED, SKY, PINK, GREY = COLOURS = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9", "#CC79A7", "#555555",
 )  # fmt: skip
 DASHES = ("-", "--", "-.", ":")
+MARKERS = "osD^vP*X<>"
 
 _STYLE: dict[Any, Any] = {
     "font.size": 10,

@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from flwr.serverapp import Grid
-
+from ...common._flower.link_grid import LinkGrid
 from ...common._flower.superlink import SuperLink
 from ...server._devices.keyring import Keyring
 from .._web import serving
@@ -16,7 +15,7 @@ _KEYRING_POLL_S = 0.25
 
 
 @contextmanager
-def network_grid(listener: socket.socket, keyring: Keyring, folder: Path) -> Iterator[Grid]:
+def network_grid(listener: socket.socket, keyring: Keyring, folder: Path) -> Iterator[LinkGrid]:
     """Serve the invited devices over TLS. Invitations that change meanwhile take effect."""
     superlink = SuperLink(keyring.invited, folder)
     identity, over = keyring.identity.read_bytes(), threading.Event()

@@ -63,7 +63,7 @@ class Worker:
     def close(self, *, gently: bool = False) -> None:
         """With `gently`, a run that it is in the middle of is interrupted, and so saved."""
         assert self._process.stdin
-        if not gently:
+        if not (gently and self.is_ready):
             self._process.kill()
         with suppress(OSError):
             self._process.stdin.close()

@@ -2,7 +2,8 @@
 
 import json
 import shutil
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from itertools import product
 from pathlib import Path
 from typing import Any, Self
 
@@ -10,11 +11,10 @@ from ...common._errors import InputError
 from ...common._files import DRAFT, replace, write_atomically
 from ...common._settings.fields import flat, validate
 from ...common._settings.schema import CompareConfig, Config
-from ...server._records.damage import cut_short, whole_rounds
-from ...server._records.rows import RoundRecord
-from ...server._records.summary import read_summary
+from ...server._records.damage import cut_short
+from .._report.runs import Run
+from .._report.target import OBJECTIVES, to_end, to_target
 from .search import Space, with_values
-from .target import OBJECTIVES, to_target
 from .trial import Score
 
 PLAN = "comparison.json"
@@ -27,8 +27,8 @@ _SHORT_ROUNDS, _LONG_ROUNDS = 1000, 200
 class Comparison:
     folder: Path
     methods: dict[str, dict[str, Any]]  # the composed settings of each
-    tunes_total_energy: bool = True  # or else only the devices'
-    own_defaults: tuple[str, ...] = ()  # the starts of keys whose defaults have changed since
+    format: int = FORMAT  # one of format 1 tunes for the devices' energy alone
+    _runs: dict[Path, Run] = field(default_factory=dict, compare=False)
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -37,14 +37,21 @@ class Comparison:
             if plan["format"] > FORMAT:
                 raise InputError(f"{folder} is of a newer mecfl; upgrade")
             methods = {name: {"catalogue": 1} | own for name, own in dict(plan["methods"]).items()}
-            if plan["format"] == 1:
-                return cls(folder, methods, False, _FORMAT_1_DEFAULTS)
-            return cls(folder, methods)
+            return cls(folder, methods, plan["format"])
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{folder} holds no comparison; start one with out=") from None
 
     def write_plan(self) -> None:
-        _write_json(self.folder / PLAN, {"format": FORMAT, "methods": self.methods})
+        write_json(self.folder / PLAN, {"format": self.format, "methods": self.methods})
+
+    def choose_baseline(self, method: str | None) -> None:
+        """It changes no run, so a stored comparison can be given another."""
+        if method is not None and method not in self.methods:
+            raise InputError(
+                f"compare.baseline={method}: must be one of the methods, {', '.join(self.methods)}"
+            )
+        for settings in self.methods.values():
+            settings["compare"]["baseline"] = method
 
     @property
     def shared(self) -> Config:
@@ -58,26 +65,29 @@ class Comparison:
     @property
     def tuned_for(self) -> str:
         """The column that trials are scored by."""
-        if self.settings.objective == "energy" and not self.tunes_total_energy:
+        if self.settings.objective == "energy" and self.format == 1:
             return "energy_j"
         return OBJECTIVES[self.settings.objective]
 
     def has_plan_of(self, methods: dict[str, dict[str, Any]], given: set[str]) -> bool:
         """A stored plan is judged by the settings that it has, since later releases add some.
 
-        It keeps its `own_defaults`, where the command line's keys have `given` none.
+        It keeps the defaults that have changed since, unless those keys are `given`.
         """
+        own_defaults = "catalogue", *(_FORMAT_1_DEFAULTS if self.format == 1 else ())
         for name, stored in self.methods.items():
             wanted = dict(flat(methods.get(name, {})))
             for key, value in flat(stored):
-                is_own = key.startswith(("catalogue", *self.own_defaults)) and key not in given
-                if wanted.get(key) != value and not is_own:
+                is_own = key.startswith(own_defaults) and key not in given
+                if wanted.get(key) != value and not is_own and key != "compare.baseline":
                     return False
         return True
 
     @property
     def baselines(self) -> list[str]:
-        """The methods that may expose nothing."""
+        """The one that the user has named, or else the methods that may expose nothing."""
+        if named := self.settings.baseline:
+            return [named]
         return [
             name
             for name, settings in self.methods.items()
@@ -96,12 +106,11 @@ class Comparison:
         settings = with_values(self.methods[method], values)
         config = validate(Config, settings, f"method={method}: ")
         limit = _SHORT_ROUNDS if config.train.steps else _LONG_ROUNDS
+        target = None if config.compare.objective == "score" else config.compare.target
         own = {
             "seed": seed,
             "rounds": config.compare.rounds or limit,
-            "stop": config.stop.model_copy(
-                update={"epsilon": None, "accuracy": config.compare.target}
-            ),
+            "stop": config.stop.model_copy(update={"epsilon": None, "accuracy": target}),
             "data": config.data.model_copy(update={"validation": tuning}),
         }
         return config.model_copy(update=own)
@@ -111,7 +120,7 @@ class Comparison:
         if not (path := self.folder / "trials" / "inputs.json").exists():
             if any(path.parent.glob("*/*.json")):
                 raise cut_short(path)
-            _write_json(path, fingerprint)
+            write_json(path, fingerprint)
         try:
             return json.loads(path.read_bytes())
         except ValueError:
@@ -128,7 +137,7 @@ class Comparison:
         return self._read_trial(method, name)["settings"]
 
     def keep_trial(self, method: str, name: str, values: dict[str, Any], score: Score) -> None:
-        _write_json(self._trial_path(method, name), {"settings": values, "score": asdict(score)})
+        write_json(self._trial_path(method, name), {"settings": values, "score": asdict(score)})
 
     def has_chosen(self, method: str) -> bool:
         return self._trial_path(method, "chosen").exists()
@@ -137,7 +146,7 @@ class Comparison:
         return self._read_trial(method, "chosen")
 
     def keep_chosen(self, method: str, values: dict[str, Any]) -> None:
-        _write_json(self._trial_path(method, "chosen"), values)
+        write_json(self._trial_path(method, "chosen"), values)
 
     def run_folder(self, method: str, seed: int) -> Path:
         return self.folder / "runs" / method / f"seed-{seed}"
@@ -151,28 +160,43 @@ class Comparison:
             write_atomically(draft / Path(name).name, content)
         replace(draft, folder)
 
-    def rounds(self, method: str, seed: int) -> list[RoundRecord]:
+    def adopt(self, other: "Comparison") -> None:
+        """Take over each method that the other has finished with the very same settings."""
+        for method, settings in self.methods.items():
+            if other.methods.get(method) == settings and not self.has_chosen(method):
+                for part in ("runs", "trials"):  # the trials last, as they say that it is done
+                    own = self.folder / part / method
+                    shutil.rmtree(draft := own.with_name(f".{method}{DRAFT}"), ignore_errors=True)
+                    shutil.copytree(other.folder / part / method, draft)
+                    shutil.rmtree(own, ignore_errors=True)
+                    replace(draft, own)
+
+    def run(self, method: str, seed: int) -> Run:
         if not (folder := self.run_folder(method, seed)).exists():
             raise InputError(
                 f"the comparison is not finished; go on with: mecfl compare resume={self.folder}"
             )
-        if not (summary := read_summary(folder)):
-            raise cut_short(folder / "summary.json")
-        return whole_rounds(folder, summary)
+        if folder not in self._runs:
+            self._runs[folder] = Run.read(folder)
+        return self._runs[folder]
 
     def results(self) -> list[dict[str, Any]]:
         """The rows of results.csv."""
-        settings = self.settings
-        return [
-            {
-                "method": method,
-                "seed": seed,
-                **to_target(self.rounds(method, seed), settings.target),
-                "run": self.run_folder(method, seed).relative_to(self.folder).as_posix(),
+        config, rows = self.shared, []
+        for method, seed in product(self.methods, config.compare.seeds):
+            run = self.run(method, seed)
+            if config.compare.objective == "score":
+                spent = to_end(run.rounds, config.compare.target, config.stop.time_s)
+            else:
+                spent = to_target(run.rounds, config.compare.target)
+            later = {
+                "run": run.path.relative_to(self.folder).as_posix(),
+                "score": spent.pop("score"),
+                "worst_score": run.summary.get("worst_score"),
+                "worst_device_j": run.worst_device_j(spent["rounds"]),
             }
-            for method in self.methods
-            for seed in settings.seeds
-        ]
+            rows.append({"method": method, "seed": seed} | spent | later)
+        return rows
 
     def _read_trial(self, method: str, name: str) -> dict[str, Any]:
         path = self._trial_path(method, name)
@@ -188,6 +212,6 @@ class Comparison:
         return self.folder / "trials" / method / f"{name}.json"
 
 
-def _write_json(path: Path, content: object) -> None:
+def write_json(path: Path, content: object) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, (json.dumps(content, indent=2) + "\n").encode())

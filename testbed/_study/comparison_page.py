@@ -1,142 +1,149 @@
-"""A comparison's page, with what may make its ranking mislead, and its tables for a paper."""
+"""A finished comparison's page, and its tables and figures for a paper."""
 
-from collections.abc import Iterator
 from dataclasses import asdict
+from itertools import product
 from pathlib import Path
 from typing import Any
 
-from ...common._files import refuse_to_replace, write_atomically
 from ...common._settings.compose import as_override
-from ...common._text.values import as_text
-from .._output import write_csv
+from ...server._records.assumptions import assumptions_line
+from .._output import counted, write_rows
 from .._report import naming
-from .._report.page import REPORT, REPORT_MARK, filled
-from .._report.runs import Run
+from .._report.run_page import link_to
 from .._report.style import styled
-from . import standings as ranking
+from .._report.target import OBJECTIVES, target_name
+from .._report.templates import REPORT, check_replaceable, write_page
+from . import verdicts
+from .cautions import cautions
 from .comparison import Comparison
 from .comparison_charts import Charts
-from .gains import gains_by_target
-from .search import CLOCK
-from .standings import Standing
-from .target import OBJECTIVES, target_name
+from .gains import Gain, gains_by_target
+from .standings import standings, table
+from .verdicts import Named
 
-_LATE_GAIN = 0.15  # if a method's last trials gain this much, more would probably gain too
-
-
-def write_report(comparison: Comparison) -> tuple[list[str], list[list[str]], list[str]]:
-    """Also gives the table's headings and rows, and the sentences below it, for the terminal."""
-    folder, settings, results = comparison.folder, comparison.settings, comparison.results()
-    standings = ranking.standings(results)
-    runs = {m: {s: comparison.rounds(m, s) for s in settings.seeds} for m in comparison.methods}
-    objective = settings.objective
-    gains = gains_by_target(runs, comparison.baselines, settings.target, OBJECTIVES[objective])
-    warnings = _cautions(comparison, standings)
-    first = Run.read(folder / results[0]["run"]).settings
-    chosen = {method: comparison.chosen(method) for method in comparison.methods}
-    refuse_to_replace(folder / REPORT, REPORT_MARK, "a report")
-    _write_rows(folder / "results.csv", results)
-    _write_rows(folder / "table.csv", ranking.table_rows(standings))
-    if gains:
-        _write_rows(folder / "gains.csv", list(map(asdict, gains)))
-
-    heads, rows = ranking.table(standings)
-    verdicts = [ranking.verdict(standings, objective)]
-    verdicts += [g.sentence(objective) for g in gains if g.target == round(settings.target, 6)]
-    is_regression = any(row["r2"] is not None for row in results)
-    charts = Charts(runs, settings.target, is_regression, folder / "figures")
-    with styled():
-        curves = charts.curves()
-        others = charts.gain(gains, objective) + charts.trade_offs(standings)
-    target = target_name(settings.target, is_regression)
-    page = filled(
-        "comparison.html",
-        title=f"{len(standings)} methods on {naming.data_name(first)}, to {target}",
-        model=naming.model_name(first),
-        cell=naming.cell_name(first),
-        settings=settings,
-        heads=heads,
-        rows=[[naming.method_name(row[0]), *row[1:]] for row in rows],
-        verdicts=verdicts,
-        cautions=warnings,
-        curves=curves,
-        charts=others,
-        chosen={m: " ".join(map(as_override, own, own.values())) for m, own in chosen.items()},
-        runs=[
-            [r["method"], str(r["seed"]), "yes" if r["reached"] else "no", r["run"]]
-            for r in results
-        ],
-    )
-    write_atomically(folder / REPORT, page.encode())
-    return heads, rows, [*verdicts, *warnings]
+_ASSUMED = ("cost.cycles_per_byte", "cost.capacitance", "cost.latency_s")  # with no hardware
 
 
-def _cautions(comparison: Comparison, standings: list[Standing]) -> list[str]:
-    if comparison.settings.trials:
-        found = list(_about_tuning(comparison, standings))
-    else:
-        found = ["No method was tuned (compare.trials=0), so the ranking may mislead."]
-    if free := [method for method in comparison.methods if _edge_is_free(comparison, method)]:
-        found.append(
-            f"The edge trains at 0 W under {', '.join(free)}, so its energy is not counted; "
-            "see edge.power_w."
-        )
-    shared = comparison.shared
-    if not (shared.cost.latency_s or shared.cost.downlink or shared.cell.link):
-        found.append(
-            "Rounds are free of latency and download, which flatters methods with many rounds; "
-            "see cost.latency_s and cost.downlink."
-        )
-    return found
+class Outcome:
+    def __init__(self, comparison: Comparison) -> None:
+        self.comparison = comparison
+        self.settings = settings = comparison.settings
+        self.results = comparison.results()
+        self.standings = standings(self.results, settings.objective)
+        self.first = comparison.run(next(iter(comparison.methods)), settings.seeds[0])
+        self._is_for_score = settings.objective == "score"
+        self._runs = {
+            method: {seed: comparison.run(method, seed).rounds for seed in settings.seeds}
+            for method in comparison.methods
+        }
+        self._gains: list[Gain] = []
+        if not self._is_for_score:
+            column = OBJECTIVES[settings.objective]
+            self._gains = gains_by_target(self._runs, comparison.baselines, settings.target, column)
 
+    @property
+    def gains(self) -> list[Gain]:
+        """Those at the comparison's own target."""
+        return [gain for gain in self._gains if gain.target == round(self.settings.target, 6)]
 
-def _about_tuning(comparison: Comparison, standings: list[Standing]) -> Iterator[str]:
-    for standing in standings:
-        method, space = standing.method, comparison.space(standing.method)
-        if not space:
-            yield f"{method} has no search space, so it was not tuned."
-        elif list(space.preset) == [CLOCK]:
-            yield f"{method} has no search space, so only its clock was tuned."
-        elif signs := list(_signs_of_undertuning(comparison, standing)):
-            role = "The baseline " if method in comparison.baselines else ""
-            yield f"{role}{method} may be undertuned: {'; '.join(signs)}."
-    if any(map(comparison.is_private, comparison.methods)):
-        yield (
-            "Each epsilon is that of one run. Tuning on private data spends more privacy, which "
-            "nobody counts, so tune on public data."
-        )
-    if comparison.tuned_for == "energy_j":
-        yield (
-            "An earlier mecfl began this comparison, so the tuning left out the edge's energy and "
-            "the clock, and the ranking may mislead."
+    @property
+    def goal(self) -> str:
+        if self._is_for_score:
+            return "for the best score"
+        return f"to {target_name(self.settings.target, self.first.is_regression)}"
+
+    @property
+    def caption(self) -> str:
+        if self._is_for_score:
+            return "Modelled costs of the whole run, as the mean ± deviation over the seeds"
+        return (
+            "Modelled costs to the target, as the mean ± deviation over the seeds that reached it"
         )
 
+    def verdicts(self, named: Named) -> list[str]:
+        objective, ranked = self.settings.objective, self.standings
+        role = "the baseline" if self.settings.baseline else "the best method that exposes nothing"
+        leads = verdicts.score_leads(ranked, self.comparison.baselines, role, named)
+        return [
+            verdicts.verdict(ranked, objective, named),
+            *verdicts.other_costs(ranked, objective, named),
+            *(verdicts.gain_sentence(gain, objective, role, named) for gain in self.gains),
+            *(leads if self._is_for_score else ()),
+        ]
 
-def _signs_of_undertuning(comparison: Comparison, standing: Standing) -> Iterator[str]:
-    method, trials = standing.method, comparison.settings.trials
-    space, chosen = comparison.space(method), comparison.chosen(method)
-    if keys := space.at_edge(chosen):
-        edges = ", ".join(f"{key}={chosen[key]}" for key in keys)
-        yield f"it is at the edge of its search space in {edges}"
-    if trials < len(space):
-        yield f"it had {trials} trial(s) for {len(space)} settings"
-    scores = [comparison.score(method, str(n)) for n in range(trials)]
-    earlier = min(scores[: len(scores) - len(scores) // 4], default=None)
-    if earlier and not (best := min(scores)).missed:
-        is_late = earlier.missed or best.value < (1 - _LATE_GAIN) * earlier.value
-        if is_late:
-            yield "its last trials were still getting much better"
-    if misses := standing.seeds - len(standing.reached):
-        yield f"it missed the target on {misses} of {standing.seeds} seed(s)"
+    def about(self) -> list[str]:
+        settings, own = self.first.named_settings, self.settings
+        tuning = f"Each method was tuned for {own.objective} in {counted(own.trials, 'trial')}"
+        return [
+            f"The model is {naming.model_name(settings)}, and the cell has "
+            f"{naming.cell_name(settings)}. "
+            f"The data is divided by {naming.partition_name(settings)}."
+            + f" {tuning}, on samples held out from the training data."
+            * bool(own.trials),
+            f"{self.caption}. "
+            + "A target counts once it has held for three tests. " * (not self._is_for_score)
+            + "Energy is the devices' training, sending, listening and idling, and the edge's.",
+        ]
 
+    def write(self) -> None:
+        folder, settings = self.comparison.folder, self.settings
+        check_replaceable(page := folder / REPORT)
+        chosen = [[naming.method_name(one), self._command(one)] for one in self._runs]
+        tables = {
+            "results.csv": self.results,
+            "table.csv": [one.row() for one in self.standings],
+            "gains.csv": list(map(asdict, self._gains)),
+        }
+        for name, rows in tables.items():
+            if rows:
+                write_rows(folder / name, rows)
+            else:  # another baseline may have had some
+                (folder / name).unlink(missing_ok=True)
 
-def _edge_is_free(comparison: Comparison, method: str) -> bool:
-    runs = (comparison.rounds(method, seed) for seed in comparison.settings.seeds)
-    return any(record.edge_train_s and not record.edge_energy_j for run in runs for record in run)
+        target = None if self._is_for_score else settings.target
+        charts = Charts(self._runs, target, self.first.is_regression)
+        with styled():
+            curves = charts.curves()
+            others = charts.gain(self._gains, settings) + charts.trade_offs(self.standings)
+        for drawn in (*curves.values(), *others):
+            drawn.save(folder / "figures")
+        heads, cells = table(self.standings, settings.objective)
+        data = naming.data_name(self.first.settings)
+        write_page(
+            page,
+            "comparison.html",
+            title=f"{counted(len(self.standings), 'method')} on {data}, {self.goal}",
+            about=self.about(),
+            verdicts=self.verdicts(naming.method_name),
+            heads=[*heads, "Runs, by seed"],
+            rows=[[naming.method_name(m), *rest, self._links(m, page)] for m, *rest in cells],
+            tables=[name for name, rows in tables.items() if rows],
+            cautions=cautions(self.comparison, self.standings, naming.method_name),
+            assumed=self._assumed(),
+            curves=curves,
+            heading="Gain and trade-offs",
+            charts=others,
+            chosen=chosen,
+        )
 
+    def _links(self, method: str, page: Path) -> list[Any]:
+        runs = {seed: self.comparison.run(method, seed) for seed in self.settings.seeds}
+        return [link_to(run, str(seed), page) for seed, run in runs.items()]
 
-def _write_rows(path: Path, rows: list[dict[str, Any]]) -> None:
-    def cell(value: Any) -> object:
-        return str(value).lower() if isinstance(value, bool) else as_text(value)
+    def _command(self, method: str) -> str:
+        values = {"method": method} | self.comparison.chosen(method)
+        return " ".join(map(as_override, values, values.values()))
 
-    write_csv(path, [rows[0], *(map(cell, row.values()) for row in rows)])
+    def _assumed(self) -> str:
+        """Each constant with the most that it weighs in any run."""
+        found: dict[tuple[str, str], dict[str, Any]] = {}
+        for method, seed in product(self._runs, self.settings.seeds):
+            for one in self.comparison.run(method, seed).summary.get("assumed", ()):
+                key = one["constant"], one["of"]
+                found[key] = max(found.get(key, one), one, key=lambda own: own["share"])
+        weightiest = sorted(found.values(), key=lambda one: -one["share"])
+        settings = self.first.settings
+        if settings.get("cell.hardware", "null") != "null":
+            return assumptions_line({"assumed": weightiest}, "up to ") or ""
+        listed = ", ".join(f"{key}={settings[key]}" for key in _ASSUMED if key in settings)
+        return f"The assumed constants describe no real machine: {listed}."

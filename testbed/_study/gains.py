@@ -1,14 +1,15 @@
 """How much better than the strongest baseline each other method is, and how sure that is."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from statistics import geometric_mean, mean, stdev
 
 import numpy as np
 
 from ...server._records.rows import RoundRecord
-from .target import to_target
+from .._report.target import to_target
 
 Runs = Mapping[str, Mapping[int, list[RoundRecord]]]  # by method, and then by seed
 
@@ -27,14 +28,6 @@ class Gain:
     high: float | None
     energy_share: float  # the method's `total_j` over the baseline's
 
-    def sentence(self, objective: str) -> str:
-        interval = f"95% interval {self.low:.2f} to {self.high:.2f}" if self.low else "on one seed"
-        return (
-            f"Against {self.baseline}, the best method that exposes nothing, {self.method} has a "
-            f"gain of {self.gain:.2f} in {objective} ({interval}), on {self.energy_share:.2f} of "
-            "the energy."
-        )
-
 
 def gains(runs: Runs, baselines: list[str], target: float, column: str) -> list[Gain]:
     """Only methods that reached the target on every seed count, since a miss has no cost."""
@@ -51,7 +44,8 @@ def gains(runs: Runs, baselines: list[str], target: float, column: str) -> list[
         pairs = list(zip(costs[best], costs[method], strict=True))
         ratios = [theirs[column] / own[column] for theirs, own in pairs]
         share = sum(own["total_j"] for _, own in pairs) / sum(b["total_j"] for b, _ in pairs)
-        low, high = _interval(ratios)
+        ends = interval(list(map(math.log, ratios)))
+        low, high = map(math.exp, ends) if ends else (None, None)
         found.append(Gain(method, best, target, geometric_mean(ratios), low, high, share))
     return found
 
@@ -62,14 +56,15 @@ def gains_by_target(runs: Runs, baselines: list[str], target: float, column: str
     return [gain for one in targets if one > 0 for gain in gains(runs, baselines, one, column)]
 
 
-def _interval(ratios: list[float]) -> tuple[float, float] | tuple[None, None]:
-    if len(ratios) < 2:
-        return None, None
-    logs = list(map(math.log, ratios))
-    reach = _students_t(len(logs) - 1) * stdev(logs) / math.sqrt(len(logs))
-    return math.exp(mean(logs) - reach), math.exp(mean(logs) + reach)
+def interval(values: Sequence[float]) -> tuple[float, float] | None:
+    """The 95% interval of their mean."""
+    if len(values) < 2:
+        return None
+    reach = _students_t(len(values) - 1) * stdev(values) / math.sqrt(len(values))
+    return mean(values) - reach, mean(values) + reach
 
 
+@cache
 def _students_t(degrees: int) -> float:
     """Its 97.5% point. With t = sqrt(degrees) tan(a), the density of a is cos(a)^(degrees - 1)."""
     angles = np.linspace(0, math.pi / 2, 100_001)

@@ -13,7 +13,7 @@ from ...server._records.locking import locked_folder
 from ...server._records.rows import RoundRecord
 from ...server._records.summary import read_summary
 from ...server._setup import Setup
-from .target import to_target
+from .._report.target import to_end, to_target
 
 _log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ class Score:
     """Lower is better: any trial that reaches the target beats all that do not."""
 
     missed: bool
-    value: float  # the objective; for a miss, 1 minus its last score
+    value: float  # the cost; or else 1 minus its best score or, for a miss, its last one
 
 
 class _BeatenError(RunError):
@@ -47,8 +47,15 @@ def score_trial(config: Config, objective: str, bound: float, scratch: Path | No
         if at_best > bound:
             raise _BeatenError("an earlier trial was better")
 
-    with tempfile.TemporaryDirectory(dir=scratch) as folder, listening(watch):
+    is_for_score = objective == "score"
+    with (
+        tempfile.TemporaryDirectory(dir=scratch) as folder,
+        listening(rounds.append if is_for_score else watch),
+    ):
         _run(config, Path(folder))
+    if is_for_score:
+        best = to_end(rounds, target, config.stop.time_s)["score"]
+        return Score(best is None, 1 - (best or 0))
     result = to_target(rounds, target)
     if result["reached"]:
         return Score(False, result[objective])

@@ -169,6 +169,8 @@ class Contender:
 
     def _progress(self, done: int, best: Score) -> str:
         start = f"{self._method}: {done} of {self._trials} trials"
+        if self._settings.objective == "score":
+            return f"{start}, the best scores {1 - best.value:.3f} on held-out samples"
         if best.missed:
             return f"{start}, none on target yet; the best ended at {1 - best.value:.1%}"
         unit = "s" if self._settings.objective == "time" else "J"

@@ -8,15 +8,18 @@ from statistics import mean
 import numpy as np
 import psutil
 import pytest
+from browsing import linked_files, open_page
 from harness import Result, alive, copy_example, read_csv, until
 
+from mecfl import load
 from mecfl.common._errors import InputError
 from mecfl.common._settings.fields import validate
 from mecfl.common._settings.schema import Config
+from mecfl.testbed._commands import compare_plan
 from mecfl.testbed._commands.arguments import requests
-from mecfl.testbed._commands.compare import _comparison
 from mecfl.testbed._study.search import Space
-from mecfl.testbed._study.standings import standings, verdict
+from mecfl.testbed._study.standings import standings
+from mecfl.testbed._study.verdicts import verdict
 
 DATA = "data=npz data.path=a.npz cell.devices=3 train.loss=cross_entropy cost.latency_s=0.05"
 STUDY = f"compare {DATA} compare.target=0.85 compare.rounds=25 compare.seeds=[1,2]"
@@ -57,16 +60,26 @@ def test_results_follow_from_the_runs_and_survive_a_kill_and_ignore_the_test_lab
         for key in ("time_s", "energy_j", "edge_energy_j", "upload_bytes", "sent_bytes"):
             assert row[key] == pytest.approx(sum(r[key] for r in spent))
         assert (row["exposure"], row["accuracy"]) == (spent[-1]["exposure"], spent[-1]["accuracy"])
+        devices = [r for r in Result(whole.folder / row["run"]).devices if r["round"] <= len(spent)]
+        each_j = [sum(r["energy_j"] for r in devices[at::3]) for at in range(3)]
+        assert (row["worst_device_j"], row["score"]) == (
+            pytest.approx(max(each_j)),
+            row["accuracy"],
+        )
     first = read_csv(whole.folder / "table.csv")[0]
     assert first["time_s_mean"] == pytest.approx(mean(row["time_s"] for row in rows[:2]))
     assert "2 of 2" in whole.out
-    assert {file.suffix for file in (whole.folder / "figures").iterdir()} == {".pdf", ".svg"}
+    assert {file.suffix for file in (whole.folder / "figures").iterdir()} == {
+        ".csv",
+        ".pdf",
+        ".svg",
+    }
     assert (whole.folder / "report.html").read_text().count("<svg") == 5
     assert mecfl("report whole").out in whole.out
     original = Result(whole.folder / rows[-1]["run"])
     mecfl("run --config-name config --config-dir", original.folder).assert_same_as(original)
 
-    process = spawn(TUNED, "out=killed", "compare.workers=1", forked=True)
+    process = spawn(TUNED, "out=killed", "compare.workers=1", "report=false", forked=True)
     until(lambda: len(list(Path("killed").glob("trials/*/[0-9]*.json"))) >= 5)
     family = psutil.Process(process.pid).children(recursive=True)
     assert "in use by a comparison" in mecfl("compare resume=killed", status=2).err
@@ -133,12 +146,51 @@ def test_energy_counts_the_edge_and_every_method_tunes_its_clock(mecfl):
     assert clocks_hz == pytest.approx([0.1 * hz for hz in full])
 
 
+def test_a_sweep_plots_cost_against_a_setting_and_resumes_with_another_baseline(mecfl, browser):
+    write_data()
+    line = f"{SMALL} -m compare.methods=[hybrid,fedavg] compare.trials=0 out=a"
+    mecfl(line, "offload.max_exposure=0.2,0.05")
+    rows = read_csv(Path("a/sweep.csv"))
+    assert [(r["offload.max_exposure"], r["method"], r["baseline"]) for r in rows] == [
+        (cap, *pair) for cap in (0.2, 0.05) for pair in (("hybrid", "fedavg"), ("fedavg", None))
+    ]
+    results = [one.results for one in load("a")]
+    assert rows[2]["time_s_mean"] == pytest.approx(mean(r["time_s"] for r in results[1][:2]))
+    assert results[0][2:] == results[1][2:]  # the cap does not bear on the baseline
+    plotted = read_csv(Path("a/figures/time_against_offload_max_exposure.csv"))
+    assert [row["Modelled time (s)"] for row in plotted] == [
+        rows[at]["time_s_mean"] for at in (2, 0, 3, 1)
+    ]
+    open_page(browser, Path("a/report.html"))
+    assert all(f.read_bytes()[:4] == b"%PDF" for f in linked_files(browser) if f.suffix == ".pdf")
+    browser.find_element("link text", "0.05").click()
+    assert browser.title.startswith("2 methods")
+
+    assert "has other values" in mecfl(line, "offload.max_exposure=0.2,0.1", status=2).err
+    shutil.rmtree("a/1/runs/hybrid")
+    assert "Against hybrid, the baseline" in mecfl("compare resume=a compare.baseline=hybrid").out
+    again = read_csv(Path("a/sweep.csv"))
+    assert [row["time_s_mean"] for row in again] == [row["time_s_mean"] for row in rows]
+    assert again[1]["gain"] == pytest.approx(1 / rows[0]["gain"])
+
+
+@pytest.mark.slow
+def test_for_the_score_runs_go_past_the_target_and_late_rounds_do_not_count(mecfl):
+    write_data()
+    line = f"{SMALL} compare.methods=[fedavg,warm_start] compare.objective=score compare.trials=2"
+    run = mecfl(line, "stop.time_s=0.5", "compare.target=0.1", "evaluate.on=devices", "out=a")
+    for row in read_csv(Path("a/results.csv")):
+        *in_time, late = (own := Result(Path("a", row["run"]))).rounds
+        assert row["time_s"] <= 0.5 < row["time_s"] + late["time_s"] and len(in_time) > 3
+        assert row["score"] == max(record["accuracy"] for record in in_time)
+        assert row["worst_score"] == own.summary["worst_score"]
+    assert "Best score" in run.out and "the score of warm_start differs by" in run.out
+
+
 def planned(*overrides):
     """The methods' settings in a new comparison, which is not run."""
-    (request,) = requests([*overrides, "out=planned"], "mecfl", Path(), multirun=False)
-    methods = _comparison(request, validate(Config, request.settings)).methods
-    shutil.rmtree("planned")
-    return methods
+    (request,) = requests(list(overrides), "mecfl", Path(), multirun=False)
+    return compare_plan.planned(request, validate(Config, request.settings), None).methods
 
 
 @pytest.mark.slow
@@ -226,6 +278,9 @@ def test_a_fault_of_the_machine_is_not_stored_as_a_result(mecfl):
         ("compare.methods=[../policy/paper]", "must be the name of a file"),
         ("compare.seeds=[1,1]", "no repeats"),
         ("compare.target=90", "compare.target=90: must be less"),
+        ("compare.baseline=oort", "compare.baseline=oort: must be one of the methods"),
+        ("-m compare.target=0.5,0.5", "no repeated values"),
+        ("-m compare.target=0.5,0.6 data=npz data.path=nowhere.npz", "there is no"),
         ("method=fedavg", "compare.methods=[A,B]"),
         ("compare.methods=[paper] train.steps=2", "method=paper: train.steps does not go"),
         ("data=npz data.path=nowhere.npz compare.trials=2", "there is no"),
@@ -254,12 +309,13 @@ def test_a_space_is_checked_and_knows_its_edges():
     ("times", "said"),
     [
         ({"a": [1, 1.2], "b": [2, 2.4]}, "a wins on time: b, the next, takes 2.00 times"),
-        ({"a": [1, 2.1], "b": [2, 2.4]}, "overlaps with that of b"),
+        ({"a": [1, 2.1], "b": [2, 2.4]}, "its lead over b may be luck"),
+        ({"a": [1, 1.1, 1.2], "b": [3.6, 3, 1.9]}, "its lead over b may be luck"),
         ({"a": [1, None], "b": [2, 2.4]}, "missed the target on some seeds"),
         ({"a": [1], "b": [2]}, "one seed shows no spread"),
         ({"a": [None, None], "b": [2, 2.4]}, "b wins, as the only method"),
     ],
 )
-def test_a_winner_is_called_only_where_the_spreads_are_apart(times, said):
+def test_a_winner_is_called_only_where_the_interval_of_its_lead_is_clear(times, said):
     rows = [{"method": m, "reached": bool(t), "time_s": t} for m, own in times.items() for t in own]
-    assert said in verdict(standings(rows), "time")
+    assert said in verdict(standings(rows, "time"), "time")

@@ -1,17 +1,38 @@
 """What a run has spent by the time it reaches a target accuracy."""
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 from ...server._records.rows import RoundRecord
 from ...server._stopping import HOLD_ROUNDS, holds
 
 SUMMED = ("time_s", "energy_j", "edge_energy_j", "upload_bytes", "sent_bytes")
-OBJECTIVES = {"time": "time_s", "energy": "total_j"}
+OBJECTIVES = {"time": "time_s", "energy": "total_j", "score": "score"}
 
 
 def target_name(target: float, is_regression: bool) -> str:
     return f"an r2 of {target:g}" if is_regression else f"{100 * target:g}% accuracy"
+
+
+def held_score(rounds: Sequence[RoundRecord]) -> float | None:
+    """The highest target that the run has reached."""
+    scores = [record.score for record in rounds if record.score is not None]
+    starts = range(len(scores) - HOLD_ROUNDS + 1)
+    return max((min(scores[i : i + HOLD_ROUNDS]) for i in starts), default=None)
+
+
+def to_end(rounds: Sequence[RoundRecord], target: float, most_s: float | None) -> dict[str, Any]:
+    """The costs of the rounds that ended in time, with the best score among them."""
+    ends_s = accumulate(record.time_s for record in rounds)
+    in_time = rounds[: sum(end_s <= (most_s or math.inf) for end_s in ends_s)]
+    scores = (record.score for record in in_time if record.score is not None)
+    has_reached = to_target(in_time, target)["reached"]
+    return to_target(in_time, math.inf) | {
+        "reached": has_reached,
+        "score": max(scores, default=None),
+    }
 
 
 def to_target(rounds: Sequence[RoundRecord], target: float) -> dict[str, Any]:
@@ -34,4 +55,5 @@ def to_target(rounds: Sequence[RoundRecord], target: float) -> dict[str, Any]:
         "r2": spent[-1].r2 if spent else None,
         "mae": spent[-1].mae if spent else None,
         "epsilon": spent[-1].epsilon if spent else None,
+        "score": spent[-1].score if spent else None,
     }
