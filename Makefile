@@ -1,11 +1,15 @@
 PYTHON ?= python3
+TORCH := default
+TORCH_INDEX ?= $(shell sed -n 's/^ARG TORCH_INDEX=//p' Dockerfile)
 BIN := .venv/bin
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
+$(if $(filter-out default cpu,$(TORCH)),$(error TORCH=$(TORCH): write TORCH=cpu, or leave it out))
+
 .PHONY: run check test lint bytecode browser test-oldest test-testbed proto docs
 
-run: .venv/.base  ## the demo; ARGS="policy=optimal" passes settings
-	@$(BIN)/mecfl run $(ARGS)
+run: .venv/.base  ## three methods side by side; ARGS="policy=optimal" makes one run with these settings
+	@$(if $(ARGS),$(BIN)/mecfl run $(ARGS),$(BIN)/python scripts/first_run.py)
 
 check: lint bytecode  ## the linters and the quick tests
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" $(ARGS)
@@ -48,7 +52,14 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.base: pyproject.toml | $(BIN)/python
-	@echo "Installing mecfl and PyTorch into .venv; the first time takes a few minutes."
+	@echo "Installing mecfl and PyTorch into .venv. The first time takes a few minutes."
+ifeq ($(TORCH),cpu)
+	$(BIN)/python -m pip install --quiet --retries 1 --index-url $(TORCH_INDEX) torch torchvision \
+	  || { echo "PyTorch's CPU build could not be fetched. Leave out TORCH=cpu for the default build."; exit 1; }
+else
+	@echo "On Linux, aarch64 too, PyTorch's default build has CUDA: about 3 GB to download, and 6 GB on disk."
+	@echo "For the CPU build, of about 200 MB, press Ctrl-C and run: make run TORCH=cpu"
+endif
 	$(BIN)/python -m pip install --quiet -e .
 	@touch $@
 

@@ -119,11 +119,11 @@ def plan(
 def compare(
     overrides: Overrides = (), *, config_dir: Folder | None = None, config_name: str = "mecfl"
 ) -> ComparisonResult:
-    """As `mecfl compare`."""
+    """As `mecfl compare`. If it resumes a sweep, it gives a list of them, as `load` does."""
     with _calling(None), _as_guest(uses_torch=False):
         from ._commands import compare as command
 
-        return _comparison_result(command.main(_request(overrides, config_dir, config_name)))
+        return load(command.main(_request(overrides, config_dir, config_name)))
 
 
 def load(folder: Folder) -> Any:

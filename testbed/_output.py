@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from statistics import mean, stdev
@@ -23,10 +24,14 @@ def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
 
 
 def write_rows(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    def cell(value: Any) -> object:
-        return str(value).lower() if isinstance(value, bool) else as_text(value)
+    write_csv(path, [map(as_cell, rows[0]), *(map(as_cell, row.values()) for row in rows)])
 
-    write_csv(path, [map(cell, rows[0]), *(map(cell, row.values()) for row in rows)])
+
+def as_cell(value: object) -> object:
+    """A setting that was typed as a negative number stays a number."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if re.fullmatch(r"-[\d.]+(e[-+]?\d+)?", str(value)) else as_text(value)
 
 
 def figure(value: float) -> str:

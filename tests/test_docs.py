@@ -8,14 +8,19 @@ from types import SimpleNamespace
 
 import pytest
 import reference
+import yaml
 from harness import ROOT, free_ports, write_documented_files
 
+from mecfl import load
+from mecfl.common._settings.fields import flat
+from mecfl.common._settings.keys import GROUPS
 from mecfl.testbed._cli import main
 from mecfl.testbed._help import COMMANDS
 
 EXAMPLES = sorted(path.parent.name for path in ROOT.glob("examples/*/README.md"))
 TESTED_ELSEWHERE = ("flower_app",)  # by its own test, and by the README's commands
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("examples/**/*.md")]
+NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e-\d+)?")
 INSTALLING = re.compile(r"(make|docker|pip|\. \.venv/bin/activate)\b.*")
 
 
@@ -23,6 +28,31 @@ def typed(page):
     """The page's commands. Those that install are left out, as `make test` has done that."""
     blocks = re.findall(r"```sh\n(.*?)```", page.read_text(), re.DOTALL)
     return "\n".join(line for line in "".join(blocks).splitlines() if not INSTALLING.match(line))
+
+
+def is_printed(line, output):
+    """With its words as they are, and its numbers about so. Processors round differently."""
+    words = [re.escape(" ".join(part.split())).replace(r"\ ", " +") for part in NUMBER.split(line)]
+    pattern = f" *({NUMBER.pattern}) *".join(words)
+
+    def numbers(texts):
+        return [float(text.replace(",", "")) for text in texts]
+
+    expected = pytest.approx(numbers(NUMBER.findall(line)), rel=0.15)
+    return any(numbers(found.groups()) == expected for found in re.finditer(pattern, output))
+
+
+def assert_has_results(output):
+    """Each folder that the output names holds runs that ended well, and that have learnt."""
+    folders = re.findall(r"^Results: (\S+)", output, re.MULTILINE)
+    assert folders
+    for found in map(load, folders):
+        if hasattr(found, "results"):
+            assert all(row["rounds"] and row["time_s"] > 0 for row in found.results)
+            continue
+        summary = found.summary
+        assert summary["rounds"] and summary["stop_reason"] not in ("failed", "stalled")
+        assert summary["command"] == "plan" or (summary["accuracy"] or summary["r2"]) > 0.3
 
 
 @pytest.fixture
@@ -90,9 +120,9 @@ def test_each_command_has_its_own_help_whose_settings_exist(command, capsys):
     assert capsys.readouterr().out.startswith(f"usage: mecfl {command} ")
     if COMMANDS[command].has_more:
         assert main([command, "--cfg", "job"]) == 0
-        listed = capsys.readouterr().out
+        listed = {key for key, _ in flat(yaml.safe_load(capsys.readouterr().out))}
         for key in re.findall(r"([\w.]+)=", " ".join(COMMANDS[command].settings)):
-            assert key in ("method", "experiment") or f"{key.rpartition('.')[2]}:" in listed
+            assert key in GROUPS or key in listed
 
 
 def test_the_readmes_commands_work(shell):
@@ -102,16 +132,26 @@ def test_the_readmes_commands_work(shell):
     assert "Its seconds and joules are made up" in output
 
 
+def test_a_bare_make_run_ends_with_a_small_table_and_a_page(spawn):
+    dry = spawn("-n -B run TORCH=cpu -C", ROOT, program="make").ends()
+    index = re.search(r"ARG TORCH_INDEX=(\S+)", (ROOT / "Dockerfile").read_text())[1]
+    assert f"--index-url {index} torch" in dry and "scripts/first_run.py" in dry
+    assert "mecfl run a=b" in spawn("-n run ARGS=a=b -C", ROOT, program="make").ends()
+    output = spawn("", ROOT / "scripts/first_run.py", program=sys.executable).ends()
+    table = re.search(r"```text\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    assert not [
+        line for line in table.splitlines() if not is_printed(line, output) and "FedAvg" not in line
+    ]
+    assert Path(output.split()[-1]).is_file()
+
+
 def test_the_tutorials_commands_print_what_it_shows(shell):
     page = ROOT / "docs/tutorial.md"
     output = shell(typed(page))
 
-    def form(text):
-        return re.sub(r" +", " ", re.sub(r"-?\d[\d,.]*(e-\d+)?", "0", text))
-
     shown = "".join(re.findall(r"```text\n(.*?)```", page.read_text(), re.DOTALL)).splitlines()
     assert len(shown) > 15
-    assert not [line for line in shown if line != "..." and form(line) not in form(output)]
+    assert not [line for line in shown if line != "..." and not is_printed(line, output)]
     errors = re.search(r"mean absolute error of (\d+\.\d+).*last value by (\d+\.\d+)", output)
     assert float(errors[1]) < 0.8 * float(errors[2])
 
@@ -123,7 +163,7 @@ def test_the_flower_apps_own_test_passes(shell):
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in TESTED_ELSEWHERE])
 def test_each_example_runs_as_it_is(shell, name):
     output = shell(f"cd examples/{name}\n" + typed(ROOT / "examples" / name / "README.md"))
-    assert "Results: " in output
+    assert_has_results(output)
 
 
 def test_the_pis_service_has_settings_that_a_device_takes(mecfl, spawn):

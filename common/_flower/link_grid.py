@@ -1,7 +1,8 @@
 """A Grid that works on SuperLink's state directly."""
 
+import time
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from flwr.app import Error, Message
 from flwr.app.message import remove_content_from_message
@@ -18,6 +19,7 @@ from flwr.supercore.inflatable.inflatable_object import (
 
 from ... import __version__
 from .._heap import give_back
+from .._protocol.contact import Contact
 from .grid import OwnGrid
 from .link_state import LinkState
 from .messages import LINK_TOO_SLOW, set_id
@@ -28,6 +30,7 @@ from .shortcut import OBJECT_BYTES
 class _Sent:
     header: Message
     since: str  # when its node came online
+    at: float = field(default_factory=time.perf_counter)
 
 
 class LinkGrid(OwnGrid):
@@ -53,6 +56,7 @@ class LinkGrid(OwnGrid):
         self._state = state
         self._on_mail = on_mail
         self._sent: dict[str, _Sent] = {}
+        self._training_s: dict[int, float] = {}
 
     def get_node_ids(self) -> list[int]:
         return list(self._state.get_nodes(self.run.run_id))
@@ -60,12 +64,14 @@ class LinkGrid(OwnGrid):
     def get_nodes(self) -> Iterable[NodeInfo]:
         return [self._state.nodes[node_id] for node_id in self.get_node_ids()]
 
-    def contacts(self) -> dict[str, tuple[bool, float]]:
-        """For each device that was ever heard: whether it is online, and its seconds of silence."""
+    def contacts(self) -> dict[str, Contact]:
+        """For each device that was ever heard."""
         with self._state.lock:
             online, nodes = set(self.get_node_ids()), self._state.nodes
-            silences_s = self._state.silences_s().items()
-            return {nodes[node].name: (node in online, seconds) for node, seconds in silences_s}
+            return {
+                nodes[node].name: Contact(node in online, silent_s, self._training_s.get(node))
+                for node, silent_s in self._state.silences_s().items()
+            }
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         state, ids = self._state, []
@@ -123,7 +129,9 @@ class LinkGrid(OwnGrid):
         return f"{progress.done / 1e6:.2f} of the {progress.way}'s {progress.size / 1e6:.2f} MB"
 
     def _withdraw(self, message_id: str) -> None:
-        del self._sent[message_id]
+        sent = self._sent.pop(message_id)
+        if sent.header.metadata.message_type == "train":
+            self._training_s[sent.header.metadata.dst_node_id] = time.perf_counter() - sent.at
         self._state.discard(message_id)
         give_back(self.reply_bytes)
 

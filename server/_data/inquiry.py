@@ -18,7 +18,7 @@ from ...common._protocol import messages
 from ...common._protocol.messages import BadMessageError, Inquiry
 from ...common._settings.schema import Config
 from ...common._text.names import column_key
-from .._devices.replies import note_refusal
+from .._devices.replies import note_acceptance, note_refusal
 
 _POLL_S = 0.05
 
@@ -85,6 +85,7 @@ def _ask(
             if not (reply.has_error() and reply.error.code == NODE_UNAVAILABLE):
                 try:
                     answers[name] = _description_in(reply)
+                    note_acceptance(name)
                 except BadMessageError as error:
                     note_refusal(name, str(error))
         time.sleep(_POLL_S)

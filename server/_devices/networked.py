@@ -15,7 +15,7 @@ from ...common._protocol import messages
 from ...common._text.names import printable
 from .._scheduling.round import Absent, Plan
 from .._traffic import LocalModel
-from .replies import note_refusal
+from .replies import note_acceptance, note_refusal
 from .roster import Presence, Roster
 
 _RETURN_S = 20  # how long a resumed run waits for all of its devices before it settles for fewer
@@ -28,6 +28,7 @@ _log = logging.getLogger(__name__)
 
 class NetworkRoster(Roster):
     _diverged: frozenset[str] = frozenset()  # the devices that have, since an update last counted
+    _is_waiting = True
 
     def gather(self, grid: Grid, waited_s: float) -> None:
         """A device on its battery's reserve counts here, but cannot keep a run going later."""
@@ -59,7 +60,11 @@ class NetworkRoster(Roster):
             )
 
     def begin_round(self, grid: Grid) -> Absent:
-        self._require(grid, self._ready, min(self._config.server.min_devices, len(self._rows)))
+        wanted = min(self._config.server.min_devices, len(self._rows))
+        if not self._wait(grid, self._ready, wanted, 0, is_quiet=True):
+            self._tell_waiting(True)
+            self._require(grid, self._ready, wanted)
+        self._tell_waiting(False)
         for name, member in self.members.items():  # a device pays again for what the edge has lost
             if member.held != self._intake.stored(name):
                 self.members.change(name, held=self._intake.stored(name))
@@ -113,6 +118,13 @@ class NetworkRoster(Roster):
         deadline = self._config.deadline
         return deadline.seconds or deadline.slack * modelled_s + deadline.grace_s
 
+    def _tell_waiting(self, is_waiting: bool) -> None:
+        """The live page reads it."""
+        if is_waiting != self._is_waiting:
+            self._is_waiting = is_waiting
+            news = "the server waits for devices" if is_waiting else "the rounds go ahead"
+            _log.debug(news, extra={"is_waiting": is_waiting})
+
     def _settled(self) -> list[str]:
         return [name for name, node in self._nodes.items() if not node.question]
 
@@ -142,6 +154,11 @@ class NetworkRoster(Roster):
         self._intake.forget(name)
         self.members.change(name, last_change=0)
         return messages.Past(profile=self.members[name].profile, missed=self._missed.get(name, 0))
+
+    def _welcome(self, name: str, reply: Message) -> None:
+        super()._welcome(name, reply)
+        if name in self._present():
+            note_acceptance(name)
 
     def _on_refusal(self, name: str, reason: str) -> None:
         note_refusal(name, reason)

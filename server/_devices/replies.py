@@ -24,6 +24,10 @@ class UnheardError(Exception):
         self.status = status
 
 
+def note_acceptance(name: str) -> None:
+    _log.debug("%s has answered", name, extra={"refusals": {name: None}})
+
+
 def note_refusal(name: str, reason: str) -> None:
     """The live page reads `refusals`."""
     reason = printable(reason)

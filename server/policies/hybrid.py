@@ -26,6 +26,7 @@ _MOST_PASSES = 2  # of the edge over its samples in a round, while they are all 
 _LEAST_SPEED = 0.2  # an edge beside the devices helps only if it does this share of their work
 _MOST_CLOSING = 0.5  # of a round's time, that the edge may add to it
 _ENOUGH_SAMPLES = 1000  # an opening that must make do with fewer than this, and than all, is no use
+_SLOW_SENDING = 1 / 3  # of a round's time, for that many samples
 _FEW_FADE = 0.95
 _LEAST_SHARING = 0.5  # of the samples must be on devices that may send, or classes may be missing
 
@@ -101,7 +102,8 @@ class Hybrid(Policy):
         if self.opens == "never" or not (allowed := int(cell.max_offload.sum())):
             return 0
         sample_s = airtime_s(cell)
-        is_slow, comes_free = _ENOUGH_SAMPLES * sample_s > round_s, idle_s / sample_s >= least_work
+        is_slow = _ENOUGH_SAMPLES * sample_s > _SLOW_SENDING * round_s
+        comes_free = idle_s / sample_s >= least_work
         if self.opens == "if_it_pays" and is_slow and comes_free:
             return 0
         each_s = sample_s + self.opening_passes * cell.edge_s_per_sample

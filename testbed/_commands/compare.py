@@ -43,7 +43,9 @@ def main(request: Request) -> Path:
     with _pool(config) as submit:  # its workers start while the plan is made
         comparison = planned(request, config, folder)
         if not (folder and (folder / PLAN).exists()):
-            comparison = replace(comparison, folder=_new_folder(folder))
+            comparison = replace(comparison, folder=new_folder(folder))
+            comparison.write_plan()
+            (comparison.folder / LOG).unlink()  # it only reserved the folder
         with _saying_how_to_go_on(comparison.folder):
             _run(comparison, config, submit)
     show(comparison)
@@ -69,14 +71,13 @@ def multirun(requests: list[Request]) -> None:
         planned(request, config, folder / str(number) if folder and is_stored else None)
         for number, (request, config) in enumerate(zip(requests, configs, strict=True))
     ]
-    sweep = ComparisonSweep(folder if folder and is_stored else _new_folder(folder), points)
+    sweep = ComparisonSweep(folder if folder and is_stored else new_folder(folder), points)
     comparisons = [
         replace(c, folder=own) for c, own in zip(comparisons, sweep.folders, strict=True)
     ]
     if not is_stored:
-        for comparison in comparisons:
-            comparison.write_plan()
-        sweep.write_plan()
+        sweep.write_plan(comparisons)
+        (sweep.folder / LOG).unlink()
     try:
         _run_sweep(sweep, comparisons, configs[0])
     except InputError:
@@ -129,6 +130,8 @@ def _points(requests: list[Request]) -> list[dict[str, str]]:
 
 
 def _run_sweep(sweep: ComparisonSweep, comparisons: list[Comparison], config: Config) -> None:
+    for comparison in comparisons:  # all take a new baseline, even if this is interrupted
+        comparison.write_plan()
     with _pool(config) as submit, _saying_how_to_go_on(sweep.folder):
         for number, (point, comparison) in enumerate(zip(sweep.points, comparisons, strict=True)):
             say(f"#{number}: {point_name(point)}")
@@ -155,11 +158,6 @@ def _run(
         _compete(comparison, submit, None if config.runtime.ray_address else scratch, config.report)
 
 
-def _new_folder(out: Path | None) -> Path:
-    ((folder := new_folder(out)) / LOG).unlink()  # it only reserved the folder
-    return folder
-
-
 @contextmanager
 def _saying_how_to_go_on(folder: Path) -> Iterator[None]:
     try:
@@ -173,10 +171,8 @@ def _announce(comparison: Comparison) -> None:
     config, settings = comparison.shared, comparison.settings
     target = target_name(settings.target, task_of(config.data, config.partition) == "regression")
     goal = "for the best score" if settings.objective == "score" else f"to {target}"
-    say(
-        f"Comparing {', '.join(comparison.methods)} {goal}, with {counted(settings.trials, 'trial')} "
-        f"each and {counted(len(settings.seeds), 'seed')}"
-    )
+    trials, seeds = counted(settings.trials, "trial"), counted(len(settings.seeds), "seed")
+    say(f"Comparing {', '.join(comparison.methods)} {goal}, with {trials} each and {seeds}")
 
 
 def _say_table(heads: list[str], rows: list[list[str]]) -> None:

@@ -117,6 +117,8 @@ def _note_unused(command: str, config: Config, given: GivenSettings) -> None:
     is_of_link = config.cell.gains != "as_given" and config.channel.name != "trace"
     if is_of_link and not (config.cell.script or is_default(config, "channel.noise_dbm_per_hz")):
         _log.warning("channel.noise_dbm_per_hz changes no rate, as cell.link sets the signal")
+    if config.cell.broadcast is not None and not config.cost.downlink:
+        _log.warning("cell.broadcast is not used, as downloads are free; see cost.downlink")
     if config.cell.is_listed and config.channel.name == "trace":
         _log.warning("the rows' gain_db is not used, as channel=trace replaces it")
     if config.partition.is_given and command == "plan":

@@ -1,7 +1,6 @@
 """`mecfl server`: the edge server for real devices."""
 
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 
 from ...common._errors import InputError
@@ -25,10 +24,11 @@ def main(request: Request) -> None:
 
 def multirun(requests: list[Request]) -> None:
     require_supported("server")
-    sweep_in_turn(requests, "server", partial(_serve, in_sweep=True))
+    later = reversed(range(len(requests)))  # how many runs follow each
+    sweep_in_turn(requests, "server", lambda setup, folder: _serve(setup, folder, next(later) > 0))
 
 
-def _serve(setup: Setup, folder: Path, in_sweep: bool = False) -> None:
+def _serve(setup: Setup, folder: Path, has_next: bool = False) -> None:
     # These import Flower's internals, so they must come after the check of its version.
     from ...server._assembly import serve
     from .._runtimes.logs import logging_to
@@ -44,7 +44,7 @@ def _serve(setup: Setup, folder: Path, in_sweep: bool = False) -> None:
         link = None
         if page_port := config.server.page_port:  # first, so that it can name the report at the end
             link = stack.enter_context(
-                live_page(status, config.server.page_host, page_port, in_sweep)
+                live_page(status, config.server.page_host, page_port, has_next)
             )
         stack.enter_context(reporting("server", folder, config.report))
         stack.enter_context(logging_to(folder / LOG))

@@ -28,6 +28,7 @@ from .._trained import Trained
 from .raw_model import RawModel, columns_in_order
 
 _BATCHES = (1, 7)  # it is exported with 3 samples, so these show that any number works
+_OPSET = 18  # torch's default rises with its releases, past what a board's runtime may know
 _TOLERANCE = 1e-3  # of a probability, or of the label's deviation
 
 
@@ -67,6 +68,7 @@ def _exported(model: RawModel, example: dict[str, Array], card: ModelCard) -> by
                 input_names=model.input_names,
                 output_names=["value" if card.spec.target else "probabilities"],
                 dynamic_shapes=(tuple({0: batch} for _ in inputs),),
+                opset_version=_OPSET,
                 dynamo=True,
                 verbose=False,
             )

@@ -10,7 +10,7 @@ from matplotlib.path import Path
 
 from ...common._array import Array
 from .._output import figure
-from .charts import Picks, Table, packed, room_for
+from .charts import Picks, packed, room_for
 from .naming import short_names
 from .style import BLUE, label
 from .svg import MOVED
@@ -37,9 +37,6 @@ class Bars:
     def described(self) -> str:
         parts = (f"{name} {figure(value)}" for name, value in self.values.items())
         return f"{self.x_name}: {', '.join(parts)}."
-
-    def table(self) -> Table:
-        return [("part", self.x_name), *self.values.items()]
 
 
 @dataclass(frozen=True)
@@ -101,13 +98,6 @@ class RoundBars:
     def described(self) -> str:
         kinds = ", ".join(one.name for one in self.stretches)
         return f"{self.x_name}, with a row of bars for each device: {kinds}."
-
-    def table(self) -> Table:
-        return [("party", "part", "start", "end")] + [
-            (self.parties[at], one.name, one.start[self.shown, at], one.end[self.shown, at])
-            for at in self.rows[self.shown]
-            for one in self.stretches
-        ]
 
 
 def _rounded_up(ends: Array) -> Array:

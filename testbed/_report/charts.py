@@ -25,7 +25,6 @@ Table = Iterable[Iterable[object]]
 
 WIDTH = 4.6  # inches, like the other lengths
 _BELOW, _LEGEND_ROW, _POINTS = 0.5, 0.19, 72
-_MOST_IN_LEGEND = 16
 _UNKNOWN = 255  # in place of NaN
 
 
@@ -38,9 +37,6 @@ class Drawing(Protocol):
 
     def described(self) -> str:
         """For a reader who cannot see it."""
-
-    def table(self) -> Table:
-        """The numbers that it shows, under a row of headings."""
 
 
 @dataclass(frozen=True)
@@ -66,8 +62,8 @@ class Chart:
             write_atomically(folder / f"{self.name}.{suffix}", content)
 
 
-def chart(title: str, drawing: Drawing, note: str = "", *, for_paper: bool = False) -> Chart:
-    """One that is `for_paper` also has a PDF and a CSV."""
+def chart(title: str, drawing: Drawing, note: str = "", table: Table | None = None) -> Chart:
+    """With the `table` of its numbers, it is also made as PDF and as CSV."""
     figure = Figure()
     axes = figure.add_axes((0, 0, 1, 1))
     picks = drawing.draw(axes)
@@ -81,8 +77,8 @@ def chart(title: str, drawing: Drawing, note: str = "", *, for_paper: bool = Fal
 
     undated = {"svg": dict.fromkeys(["Date", "Creator", "Format", "Type"])}
     files = {}
-    if for_paper:
-        undated["pdf"], files["csv"] = {"CreationDate": None}, csv_bytes(drawing.table())
+    if table:
+        undated["pdf"], files["csv"] = {"CreationDate": None}, csv_bytes(table)
     for suffix, metadata in undated.items():
         figure.savefig(file := io.BytesIO(), format=suffix, metadata=metadata, transparent=True)
         files[suffix] = file.getvalue()
@@ -104,7 +100,7 @@ def _add_legend(figure: Figure, axes: Axes) -> int:
     """Gives its number of rows."""
     handles = [*axes.lines, *axes.collections, *axes.patches]
     handles = [one for one in handles if one.get_label() and not _is_unnamed(str(one.get_label()))]
-    if not 0 < len(handles) <= _MOST_IN_LEGEND:
+    if not handles:
         return 0
     names = short_names([str(handle.get_label()) for handle in handles], 48)
     columns = min(max(62 // (max(map(len, names)) + 6), 1), 3)

@@ -7,7 +7,7 @@ import numpy as np
 from ...common._array import Array
 from ...server._records.scores import score
 from .charts import Chart, chart
-from .lines import Lines, Series, mean_of
+from .lines import Lines, Series, mean_of, paper_chart
 from .runs import Run
 from .style import MARKERS, line_style
 
@@ -36,8 +36,8 @@ def learning_charts(groups: Groups) -> list[Chart]:
             "Round", "Test loss", curves(groups, lambda run: run.by_round("loss"))
         ),
     }
-    has_several = groups[0][0] is not None
-    return [chart(title, lines, for_paper=has_several) for title, lines in drawings.items()]
+    draw = chart if groups[0][0] is None else paper_chart
+    return [draw(title, lines) for title, lines in drawings.items()]
 
 
 def curves(

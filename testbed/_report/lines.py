@@ -10,8 +10,8 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from ...common._array import Array
 from ...common._text.values import as_text
-from .._output import figure
-from .charts import Picks, Table, packed
+from .._output import as_cell, figure
+from .charts import Chart, Picks, Table, chart, packed
 from .naming import short_names
 from .style import label, line_style
 
@@ -85,8 +85,12 @@ class Lines:
         for series in self.series:
             columns = series.x, series.y, *(series.span or [np.nan * series.y] * 2)
             for x, *values in zip(*(column.tolist() for column in columns), strict=True):
-                place = as_text(self.x_labels[int(x)]) if self.x_labels else x
+                place = as_cell(self.x_labels[int(x)]) if self.x_labels else x
                 yield [as_text(series.name), place, *(v if v == v else None for v in values)]
+
+
+def paper_chart(title: str, lines: Lines, note: str = "") -> Chart:
+    return chart(title, lines, note, lines.table())
 
 
 def mean_of(name: str | None, x: Array, ys: Array, style: dict[str, Any]) -> Series:

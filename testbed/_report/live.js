@@ -24,9 +24,11 @@ async function apply({ status, report }) {
     const part = parsed("report", report);
     charts = await readCharts(part);
     patch(document.getElementById("report"), part);
+    showPicks();
   }
   patch(document.getElementById("status"), parsed("status", status));
-  showPicks();
+  markRows();
+  document.title = `${document.querySelector("h1").textContent} · mecfl`;
 }
 
 const events = new EventSource("events"), lost = document.getElementById("lost");

@@ -29,6 +29,9 @@ _TICK_S = 0.5
 _REDRAW_S = 4  # between drawings, which take a core for about two seconds
 _WATCHED_S = 10  # for this long after a request, somebody is taken to be watching
 _LINGER_S = 2  # at the end, so that whoever is watching gets the last state
+_MOST_DRAWING_S = 60
+
+_log = logging.getLogger(__name__)
 
 
 @contextmanager
@@ -103,7 +106,7 @@ class _LivePage:
                 "state": now["state"],
                 "status": await run_in_threadpool(filled, "status.html", now=now),
                 "report": None if report is sent else report,
-                "isLast": is_last and not self._may_go_on,
+                "isLast": is_last and (now["state"] == "interrupted" or not self._may_go_on),
             }
             yield f"retry: 1000\ndata: {json.dumps(change)}\n\n"
             if not self._drawing.locked() and time.perf_counter() - self._drawn_at > _REDRAW_S:
@@ -118,7 +121,12 @@ class _LivePage:
             if now["round"] and (of := (now["round"], now["reason"])) != self._drawn_of:
                 module = "mecfl.testbed._report.run_page"
                 command = [sys.executable, "-P", "-m", module, str(self._status.folder)]
-                drawn = subprocess.run(command, capture_output=True, check=False)
-                if drawn.returncode == 0:
-                    self._report, self._drawn_of = drawn.stdout.decode(), of
-                self._drawn_at = time.perf_counter()
+                try:
+                    drawn = subprocess.run(
+                        command, capture_output=True, check=True, timeout=_MOST_DRAWING_S
+                    )
+                    self._report = drawn.stdout.decode()
+                except (subprocess.CalledProcessError, subprocess.TimeoutExpired) as error:
+                    _log.debug("the live report was not drawn: %s", error.stderr or error)
+                self._drawn_of = of
+            self._drawn_at = time.perf_counter()

@@ -64,6 +64,7 @@ function showRound(figure, chart, device, round, number) {
 }
 
 function showPicks() {
+  markRows();
   const [devices, rounds] = document.querySelectorAll(".controls select");
   if (!devices) return;
   for (const select of [devices, rounds]) {
@@ -75,8 +76,11 @@ function showPicks() {
     if (charts[at].rows) showRound(figure, charts[at], device, rounds.selectedIndex, rounds.value);
     else showDevice(figure, charts[at], device);
   });
+}
+
+function markRows() {
   for (const row of document.querySelectorAll(".of-devices tbody tr"))
-    row.classList.toggle("picked", row.cells[0].textContent === devices.value);
+    row.classList.toggle("picked", row.cells[0].textContent === chosen.device);
 }
 
 // Numbers come before text, and empty cells last, in either direction.

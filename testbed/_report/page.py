@@ -27,7 +27,7 @@ def report(arguments: Sequence[str]) -> Path:
     if out.suffix.lower() not in (".html", ".htm") or not out.parent.is_dir():
         raise InputError(f"out={out}: must be a name that ends in .html, in a folder that exists")
     runs = [Run.read(path) for path in paths]
-    is_at_home = len(folders) == 1 and out.parent == folders[0].absolute()
+    is_at_home = all(path.name.isdigit() and path.absolute().parent == out.parent for path in paths)
     if len(runs) == 1:
         write_run_page(runs[0], out, with_figures=out.parent == paths[0].absolute())
     else:  # elsewhere than in a sweep's folder, table.csv or figures/ may be the user's own

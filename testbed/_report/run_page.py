@@ -33,7 +33,9 @@ def ensure_page(run: Run) -> None:
     """Write the run's own page, unless it has a current one or cannot get one."""
     page = run.path / REPORT
     try:
-        if not (page.exists() and _CURRENT in page.read_bytes()):
+        summary = run.path / "summary.json"
+        is_new = page.exists() and page.stat().st_mtime >= summary.stat().st_mtime
+        if not (is_new and _CURRENT in page.read_bytes()):
             write_run_page(run, page, with_figures=False)
     except (OSError, InputError) as error:
         _log.warning("%s gets no page: %s", run.path, error)

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -98,7 +99,9 @@ class Run:
         """All rounds, or evenly spaced ones of a long run."""
         count = len(self.rounds)
         most = _MOST_ROUNDS * min(max(MOST_DEVICES // max(len(self.names), 1), 1), 4)
-        return np.unique(np.linspace(1, count, min(count, most)).round().astype(int))
+        # As a live run grows, the stride stays as it is for long, and so does the reader's round.
+        stride = 2 ** max(math.ceil(math.log2(max(count, 1) / most)), 0)
+        return np.union1d(np.arange(1, count + 1, stride), np.arange(1, count + 1)[-1:])
 
     @cached_property
     def last_worked(self) -> int:

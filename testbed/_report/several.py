@@ -2,19 +2,21 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from ...server._records.scores import score, shown_score
+from ...common._array import Array
+from ...common._files import refuse_to_replace
+from ...server._records.scores import majority_warning, score, shown_score
 from ...server._records.summary import own_exposure
 from .._output import figure, with_spread, write_rows
 from . import findings
-from .charts import Chart, chart
+from .charts import Chart
 from .learning import Groups, curves, learning_charts
-from .lines import Lines
+from .lines import Lines, paper_chart
 from .run_page import ensure_page, link_to
 from .runs import Run
 from .style import styled
@@ -22,11 +24,18 @@ from .target import held_score, to_target
 from .templates import check_replaceable, link, write_page
 
 _NOT_IN_A_NAME = ("cost.", "offload.reuse")  # they follow from other settings
+_COSTS = {
+    "time_s": ("Round time", "Modelled time (s)", 1),
+    "total_j": ("Everybody's energy", "Modelled energy (J)", 1),
+    "worst_budget_use": ("The device furthest into its budget", "Modelled (% of budget)", 100),
+    "exposure": ("Samples that have ever left", "Share of all samples (%)", 100),
+}
 
 
 def write_several(runs: list[Run], page: Path, files: Path) -> None:
     """The folder `files` gets the table and the figures."""
     check_replaceable(page)
+    refuse_to_replace(files / "table.csv", b"stop_reason,rounds_run", "a table")
     differing, target = _differing_settings(runs), _shared_target(runs)
     parent = os.path.commonpath([run.path.absolute().parent for run in runs])
     folders = {id(run): str(run.path.absolute().relative_to(parent)) for run in runs}
@@ -36,7 +45,7 @@ def write_several(runs: list[Run], page: Path, files: Path) -> None:
     with styled():
         sections = {
             "Learning": learning_charts(groups),
-            "Time, energy and exposure": _costs(groups),
+            "Time, energy and exposure": list(_costs(groups)),
         }
 
     files.mkdir(exist_ok=True)
@@ -63,7 +72,6 @@ def write_several(runs: list[Run], page: Path, files: Path) -> None:
         rows=rows,
         sections=sections,
         files=link("", files, page).href,
-        names=names,
         own_settings=[
             [name, *(_joined(run.settings.get(key, "") for run in group) for key in differing)]
             for name, group in groups
@@ -72,18 +80,16 @@ def write_several(runs: list[Run], page: Path, files: Path) -> None:
     )
 
 
-def _costs(groups: Groups) -> list[Chart]:
-    def over_rounds(title: str, unit: str, column: str, factor: float = 1) -> Chart:
-        series = curves(groups, lambda run: factor * run.by_round(column))
-        return chart(title, Lines("Round", unit, series), for_paper=True)
+def _costs(groups: Groups) -> Iterator[Chart]:
+    """A chart that would show only zeros is left out."""
+    for column, (title, unit, factor) in _COSTS.items():
+        series = curves(groups, partial(_scaled, column, factor))
+        if any(one.y.any() for one in series):
+            yield paper_chart(title, Lines("Round", unit, series))
 
-    worst = "The device furthest into its budget"
-    return [
-        over_rounds("Round time", "Modelled time (s)", "time_s"),
-        over_rounds("Everybody's energy", "Modelled energy (J)", "total_j"),
-        over_rounds(worst, "Modelled (% of budget)", "worst_budget_use", 100),
-        over_rounds("Samples that have ever left", "Share of all samples (%)", "exposure", 100),
-    ]
+
+def _scaled(column: str, factor: float, run: Run) -> Array:
+    return factor * run.by_round(column)
 
 
 def _names(groups: list[list[Run]], folders: list[str]) -> list[str]:
@@ -110,9 +116,13 @@ def _shared_target(runs: list[Run]) -> float | None:
     """The highest whole percent that every finished run held, as `mecfl compare` means that."""
     if len({run.is_regression for run in runs}) > 1:
         return None
-    held = [held_score(run.rounds) for run in runs if run.is_finished]
+    held = [held_score(run.rounds) for run in runs if run.is_finished and _has_learnt(run)]
     lowest = min((one for one in held if one is not None and one >= 0.01), default=0)
     return math.floor(100 * lowest) / 100 or None
+
+
+def _has_learnt(run: Run) -> bool:
+    return run.summary["stop_reason"] != "stalled" and not majority_warning(run.summary)
 
 
 def _by_all_but_seed(runs: list[Run]) -> list[list[Run]]:

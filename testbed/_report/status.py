@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...common._errors import InputError
+from ...common._protocol.contact import Contact
 from ...common._settings.schema import Config
 from ...common._text.names import printable
 from ...server._records.console import REASONS
@@ -19,33 +20,34 @@ from .naming import run_title
 from .runs import as_settings
 from .templates import REPORT
 
-Contacts = Mapping[str, tuple[bool, float]]  # whether each is connected, and its silent seconds
-
 _OF_SUMMARY = ("accuracy", "r2", "time_s", "total_j", "exposure")
 _OF_DEVICE = ("time_s", "measured_time_s", "rate_bps", "battery_j", "exposure")
 _MOST_WARNINGS = 8
 
 
 class RunStatus(logging.Handler):
-    """As a handler of mecfl's logger, it keeps the latest warnings."""
+    """As a handler of mecfl's logger, it keeps the latest warnings, and the roster's news."""
 
     def __init__(
         self, folder: Path, config: Config, invited: Callable[[], Collection[str]]
     ) -> None:
-        super().__init__(logging.WARNING)
+        super().__init__()
         self.folder = folder
-        self.contacts: Callable[[], Contacts] = dict  # until the server listens
+        self.contacts: Callable[[], Mapping[str, Contact]] = dict  # until the server listens
         self._config = config
         self._title = run_title(as_settings(config.model_dump(mode="json")), {"command": "server"})
         self._invited = invited
         self._rows = _LatestRows(folder / "devices.csv")
         self._warnings = deque[str](maxlen=_MOST_WARNINGS)
-        self._refusals: dict[str, str] = {}
+        self._refusals: dict[str, str | None] = {}
+        self._is_waiting = True
         self._ending: tuple[str, str] | None = None
         self._reading = threading.Lock()
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._warnings.append(printable(record.getMessage()))
+        if record.levelno >= logging.WARNING:
+            self._warnings.append(printable(record.getMessage()))
+        self._is_waiting = getattr(record, "is_waiting", self._is_waiting)
         self._refusals |= getattr(record, "refusals", {})
 
     def end(self, error: BaseException | None) -> None:
@@ -64,17 +66,20 @@ class RunStatus(logging.Handler):
         with self._reading:
             rows, contacts = self._rows.read(), self.contacts()
         names = sorted({*self._invited(), *rows})
-        devices = [self._device(name, rows.get(name, {}), contacts.get(name)) for name in names]
+        devices = [
+            self._device(name, rows.get(name, {}), contacts.get(name, Contact())) for name in names
+        ]
         joined = sum(one["connected"] and one["status"] != "declined" for one in devices)
-        has_begun = joined >= self._config.cell.devices or (joined and summary.get("rounds"))
-        state, reason = self._ending or ("running" if has_begun else "waiting", None)
+        state, reason = self._ending or ("waiting" if self._is_waiting else "running", None)
         report = self.folder / REPORT
         return {
             "title": self._title,
             "state": state,
             "reason": reason,
             "folder": str(self.folder),
-            "report": str(report) if self._ending and report.exists() else None,
+            "report": str(report)
+            if self._ending and self._config.report and report.exists()
+            else None,
             "round": summary.get("rounds", 0),
             "rounds": self._config.rounds,
             **{key: summary.get(key) for key in _OF_SUMMARY},
@@ -84,26 +89,23 @@ class RunStatus(logging.Handler):
             "warnings": list(self._warnings),
         }
 
-    def _device(
-        self, name: str, row: dict[str, str], contact: tuple[bool, float] | None
-    ) -> dict[str, Any]:
+    def _device(self, name: str, row: dict[str, str], contact: Contact) -> dict[str, Any]:
         """Its figures are those of its last round."""
-        is_connected, silent_s = contact or (False, None)
-        status, note = row.get("status"), (row.get("note") or "").removeprefix("'")
-        if not row and name in self._refusals:
-            status, note = "declined", self._refusals[name]
-        elif not row:
-            status = "joined" if is_connected else "offline" if contact else "awaited"
-        elif not (is_connected or self._ending):
-            status = "offline"
+        status, note = row.get("status", "joined"), (row.get("note") or "").removeprefix("'")
+        if refusal := self._refusals.get(name):
+            status, note = "declined", refusal
+        elif not (contact.is_online or (row and self._ending)):
+            status = "awaited" if contact.silent_s is None else "offline"
+        figures = {key: float(row[key]) if row.get(key) else None for key in _OF_DEVICE}
         return {
             "name": name,
-            "connected": is_connected,
+            "connected": contact.is_online,
             "status": status,
             "note": note or None,
-            "last_heard_s": silent_s,
+            "last_heard_s": contact.silent_s,
             "round": int(row["round"]) if row else None,
-            **{key: float(row[key]) if row.get(key) else None for key in _OF_DEVICE},
+            **figures,
+            "measured_time_s": figures["measured_time_s"] or contact.training_s,
         }
 
 

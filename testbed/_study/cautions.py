@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from .._output import counted
 from .comparison import Comparison
 from .search import CLOCK
 from .standings import Standing
@@ -66,7 +67,7 @@ def _signs_of_undertuning(comparison: Comparison, standing: Standing) -> Iterato
         edges = ", ".join(f"{key}={chosen[key]}" for key in keys)
         yield f"it is at the edge of its search space in {edges}"
     if trials < len(space):
-        yield f"it had {trials} trial(s) for {len(space)} settings"
+        yield f"it had {counted(trials, 'trial')} for {len(space)} settings"
     scores = [comparison.score(method, str(n)) for n in range(trials)]
     earlier = min(scores[: len(scores) - len(scores) // 4], default=None)
     if earlier and not (best := min(scores)).missed:
@@ -74,7 +75,7 @@ def _signs_of_undertuning(comparison: Comparison, standing: Standing) -> Iterato
         if is_late:
             yield "its last trials were still getting much better"
     if misses := standing.seeds - len(standing.counted):
-        yield f"it missed the target on {misses} of {standing.seeds} seed(s)"
+        yield f"it missed on {misses} of {counted(standing.seeds, 'seed')}"
 
 
 def _edge_is_free(comparison: Comparison, method: str) -> bool:

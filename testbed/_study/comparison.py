@@ -20,6 +20,7 @@ from .trial import Score
 PLAN = "comparison.json"
 FORMAT = 2
 _FORMAT_1_DEFAULTS = ("search.", "compare.methods", "cost.latency_s", "cost.downlink")
+_NO_BASELINE = {"compare.baseline": None}
 _SHORT_ROUNDS, _LONG_ROUNDS = 1000, 200
 
 
@@ -162,8 +163,9 @@ class Comparison:
 
     def adopt(self, other: "Comparison") -> None:
         """Take over each method that the other has finished with the very same settings."""
-        for method, settings in self.methods.items():
-            if other.methods.get(method) == settings and not self.has_chosen(method):
+        for method in self.methods.keys() & other.methods.keys():
+            ours, theirs = (with_values(one.methods[method], _NO_BASELINE) for one in (self, other))
+            if ours == theirs and not self.has_chosen(method):
                 for part in ("runs", "trials"):  # the trials last, as they say that it is done
                     own = self.folder / part / method
                     shutil.rmtree(draft := own.with_name(f".{method}{DRAFT}"), ignore_errors=True)
@@ -187,6 +189,7 @@ class Comparison:
             run = self.run(method, seed)
             if config.compare.objective == "score":
                 spent = to_end(run.rounds, config.compare.target, config.stop.time_s)
+                spent |= {} if run.is_finished else {"score": None}
             else:
                 spent = to_target(run.rounds, config.compare.target)
             later = {

@@ -9,8 +9,8 @@ import numpy as np
 from ...common._array import Array
 from ...common._settings.schema import CompareConfig
 from ...server._records.rows import RoundRecord
-from .._report.charts import Chart, chart
-from .._report.lines import Lines, Series, mean_of
+from .._report.charts import Chart
+from .._report.lines import Lines, Series, mean_of, paper_chart
 from .._report.naming import method_name, method_style
 from .._report.style import MARKERS
 from .gains import Gain, Runs
@@ -37,7 +37,7 @@ class Charts:
             "Rounds": ("rounds", "round", "Rounds"),
         }
         return {
-            unit: chart(f"{score} against {name}", self._curves(column, x), note, for_paper=True)
+            unit: paper_chart(f"{score} against {name}", self._curves(column, x), note)
             for unit, (name, column, x) in axes.items()
         }
 
@@ -69,7 +69,7 @@ class Charts:
         note += ", with a 95% interval."
         note += " All were tuned for the highest target." * bool(settings.trials)
         lines = Lines(f"Target {score}", y_name, series, top=top, level=1)
-        return [chart("Gain against target", lines, note, for_paper=True)]
+        return [paper_chart("Gain against target", lines, note)]
 
     def trade_offs(self, standings: list[Standing]) -> list[Chart]:
         if not (counted := [one for one in standings if one.counted]):
@@ -78,8 +78,8 @@ class Charts:
         energy = self._trade_off(counted, "total_j", 1, ENERGY)
         exposure = self._trade_off(counted, "exposure", 100, "Samples that left (%)")
         return [
-            chart("Energy against time", energy, note, for_paper=True),
-            chart("Exposure against time", exposure, for_paper=True),
+            paper_chart("Energy against time", energy, note),
+            paper_chart("Exposure against time", exposure),
         ]
 
     @property

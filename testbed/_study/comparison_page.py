@@ -21,6 +21,7 @@ from .gains import Gain, gains_by_target
 from .standings import standings, table
 from .verdicts import Named
 
+_OF_MACHINES = ("cell.hardware", "cell.profile", "cell.file", "cell.rows")
 _ASSUMED = ("cost.cycles_per_byte", "cost.capacitance", "cost.latency_s")  # with no hardware
 
 
@@ -62,24 +63,27 @@ class Outcome:
 
     def verdicts(self, named: Named) -> list[str]:
         objective, ranked = self.settings.objective, self.standings
-        role = "the baseline" if self.settings.baseline else "the best method that exposes nothing"
-        leads = verdicts.score_leads(ranked, self.comparison.baselines, role, named)
         return [
             verdicts.verdict(ranked, objective, named),
             *verdicts.other_costs(ranked, objective, named),
-            *(verdicts.gain_sentence(gain, objective, role, named) for gain in self.gains),
-            *(leads if self._is_for_score else ()),
+            *self.against_the_baseline(named),
         ]
+
+    def against_the_baseline(self, named: Named) -> list[str]:
+        role = "the baseline" if self.settings.baseline else "the best method that exposes nothing"
+        if self._is_for_score:
+            baselines = self.comparison.baselines
+            return list(verdicts.score_leads(self.standings, baselines, role, named))
+        return [verdicts.gain_sentence(g, self.settings.objective, role, named) for g in self.gains]
 
     def about(self) -> list[str]:
         settings, own = self.first.named_settings, self.settings
         tuning = f"Each method was tuned for {own.objective} in {counted(own.trials, 'trial')}"
         return [
             f"The model is {naming.model_name(settings)}, and the cell has "
-            f"{naming.cell_name(settings)}. "
+            f"{naming.cell_name(settings)}.",
             f"The data is divided by {naming.partition_name(settings)}."
-            + f" {tuning}, on samples held out from the training data."
-            * bool(own.trials),
+            + f" {tuning}, on samples held out from the training data." * bool(own.trials),
             f"{self.caption}. "
             + "A target counts once it has held for three tests. " * (not self._is_for_score)
             + "Energy is the devices' training, sending, listening and idling, and the edge's.",
@@ -105,6 +109,8 @@ class Outcome:
         with styled():
             curves = charts.curves()
             others = charts.gain(self._gains, settings) + charts.trade_offs(self.standings)
+        for outdated in folder.glob("figures/gain_against_target.*"):
+            outdated.unlink()
         for drawn in (*curves.values(), *others):
             drawn.save(folder / "figures")
         heads, cells = table(self.standings, settings.objective)
@@ -118,8 +124,8 @@ class Outcome:
             heads=[*heads, "Runs, by seed"],
             rows=[[naming.method_name(m), *rest, self._links(m, page)] for m, *rest in cells],
             tables=[name for name, rows in tables.items() if rows],
+            assumed=self.assumed(),
             cautions=cautions(self.comparison, self.standings, naming.method_name),
-            assumed=self._assumed(),
             curves=curves,
             heading="Gain and trade-offs",
             charts=others,
@@ -134,7 +140,7 @@ class Outcome:
         values = {"method": method} | self.comparison.chosen(method)
         return " ".join(map(as_override, values, values.values()))
 
-    def _assumed(self) -> str:
+    def assumed(self) -> str:
         """Each constant with the most that it weighs in any run."""
         found: dict[tuple[str, str], dict[str, Any]] = {}
         for method, seed in product(self._runs, self.settings.seeds):
@@ -142,8 +148,8 @@ class Outcome:
                 key = one["constant"], one["of"]
                 found[key] = max(found.get(key, one), one, key=lambda own: own["share"])
         weightiest = sorted(found.values(), key=lambda one: -one["share"])
-        settings = self.first.settings
-        if settings.get("cell.hardware", "null") != "null":
-            return assumptions_line({"assumed": weightiest}, "up to ") or ""
-        listed = ", ".join(f"{key}={settings[key]}" for key in _ASSUMED if key in settings)
-        return f"The assumed constants describe no real machine: {listed}."
+        lines, settings = [assumptions_line({"assumed": weightiest}, "up to ")], self.first.settings
+        if all(settings.get(key, "null") == "null" for key in _OF_MACHINES):
+            listed = ", ".join(f"{key}={settings[key]}" for key in _ASSUMED if key in settings)
+            lines.append(f"The devices' constants are assumed, and describe no machine: {listed}.")
+        return " ".join(filter(None, lines))

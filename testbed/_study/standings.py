@@ -22,7 +22,7 @@ COLUMNS = {
     "sent_bytes": ("Samples (MB)", 1e-6),
     "download_bytes": ("Downloads (MB)", 1e-6),
     "score": ("Score", 1),
-    "worst_score": ("Worst device's score", 1),
+    "worst_score": ("Worst device's last score", 1),
     "worst_device_j": ("Worst device (J)", 1),
 }
 

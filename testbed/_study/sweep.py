@@ -27,7 +27,9 @@ class ComparisonSweep:
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{folder / SWEEP} is missing or damaged; restore it") from None
 
-    def write_plan(self) -> None:
+    def write_plan(self, comparisons: list[Comparison]) -> None:
+        for comparison in comparisons:
+            comparison.write_plan()
         write_json(self.folder / SWEEP, {"format": _FORMAT, "points": self.points})
 
     @property

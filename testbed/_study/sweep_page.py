@@ -8,18 +8,17 @@ import numpy as np
 
 from .._output import counted, write_rows
 from .._report import naming
-from .._report.charts import Chart, chart
-from .._report.lines import Lines, Series
+from .._report.charts import Chart
+from .._report.lines import Lines, Series, paper_chart
 from .._report.style import DASHES, styled
 from .._report.templates import REPORT, check_replaceable, link, write_page
 from .cautions import cautions
 from .comparison_charts import ENERGY, TIME
 from .comparison_page import Outcome
-from .standings import Standing
+from .standings import COLUMNS, Standing
 from .sweep import ComparisonSweep, point_name
 
 _NOTE = "Means over the seeds, with their range. A method that missed on any seed has no point."
-_SHOWN = {"time_s": "Time (s)", "total_j": "Energy (J)", "exposure": "Exposed (%)"}
 
 
 def write_sweep(
@@ -28,7 +27,7 @@ def write_sweep(
     """Also gives the table's headings and rows, for the terminal."""
     check_replaceable(page := sweep.folder / REPORT)
     has_score = any(one.settings.objective == "score" for one in outcomes)
-    shown = ({"score": "Best score"} if has_score else {}) | _SHOWN
+    shown = [*["score"] * has_score, "time_s", "total_j", "exposure"]
     records, rows, linked = [], [], []
     for point, outcome in zip(sweep.points, outcomes, strict=True):
         gains = {gain.method: gain for gain in outcome.gains}
@@ -39,10 +38,12 @@ def write_sweep(
             }
             records.append(point | one.row() | of_gain | {"folder": outcome.comparison.folder.name})
             cells = [f"{len(one.counted)} of {one.seeds}", *map(one.shown, shown)]
-            cells.append(f"{gain.gain:.2f}" if gain else "")
-            rows.append([name := ", ".join(point.values()), one.method, *cells])
+            gained, over = (f"{gain.gain:.2f}", gain.baseline) if gain else ("", "")
+            rows.append([name := ", ".join(point.values()), one.method, *cells, gained, over])
             own_page = link(name, outcome.comparison.folder / REPORT, page)
-            linked.append([own_page, naming.method_name(one.method), *cells])
+            linked.append(
+                [own_page, naming.method_name(one.method), *cells, gained, naming.method_name(over)]
+            )
     write_rows(sweep.folder / "sweep.csv", records)
 
     plotted = {"Time": ("time_s", TIME), "Energy": ("total_j", ENERGY)}
@@ -53,7 +54,14 @@ def write_sweep(
     for drawn in charts:
         drawn.save(sweep.folder / "figures")
     keys = ", ".join(sweep.points[0])
-    heads = [keys, "Method", "Seeds that count", *shown.values(), "Gain"]
+    heads = [
+        keys,
+        "Method",
+        "Seeds that count",
+        *(COLUMNS[key][0] for key in shown),
+        "Gain",
+        "Over",
+    ]
     abouts, goals = [one.about() for one in outcomes], {one.goal for one in outcomes}
     notes = [cautions(one.comparison, one.standings, naming.method_name) for one in outcomes]
     write_page(
@@ -63,6 +71,14 @@ def write_sweep(
         + (f", {goals.pop()}" if len(goals) == 1 else ""),
         about=[line for line in abouts[0] if all(line in own for own in abouts)]
         + ["Each value leads to its comparison, which has the intervals and the runs."],
+        verdicts=[
+            f"At {point_name(point)}: {line}"
+            for point, outcome in zip(sweep.points, outcomes, strict=True)
+            for line in (outcome.against_the_baseline(naming.method_name) if has_score else ())
+        ],
+        assumed=f"At {point_name(sweep.points[0])}: {line}"
+        if (line := outcomes[0].assumed())
+        else "",
         heads=heads,
         rows=linked,
         tables=["sweep.csv"],
@@ -108,7 +124,7 @@ def _against(
         is_log_x=are_numbers and x.max() > 30 * x.min() > 0,
         x_labels=() if are_numbers else values,
     )
-    return chart(f"{title} against {key}", drawing, _NOTE, for_paper=True)
+    return paper_chart(f"{title} against {key}", drawing, _NOTE)
 
 
 def _summed_up(one: Standing, column: str) -> list[float]:

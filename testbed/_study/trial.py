@@ -52,9 +52,9 @@ def score_trial(config: Config, objective: str, bound: float, scratch: Path | No
         tempfile.TemporaryDirectory(dir=scratch) as folder,
         listening(rounds.append if is_for_score else watch),
     ):
-        _run(config, Path(folder))
+        error = _run(config, Path(folder))
     if is_for_score:
-        best = to_end(rounds, target, config.stop.time_s)["score"]
+        best = None if error else to_end(rounds, target, config.stop.time_s)["score"]
         return Score(best is None, 1 - (best or 0))
     result = to_target(rounds, target)
     if result["reached"]:

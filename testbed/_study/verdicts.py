@@ -27,13 +27,15 @@ def verdict(standings: list[Standing], objective: str, named: Named = str) -> st
     if len(standings) == 1:
         return "There is no winner, as only one method ran."
     if not best.is_whole:
-        return f"No winner: {leads}, but missed the target on some seeds."
+        return f"No winner: {leads}, but {'failed' if is_score else 'missed the target'} on some seeds."
     if best.seeds == 1:
         return f"No winner: {leads}, but one seed shows no spread."
     if close := [named(s.method) for s in others if s.is_whole and not _is_ahead(best, s, column)]:
         return f"No winner: {leads}, but its lead over {', '.join(close)} may be luck."
     if not others:
-        return f"{name} wins, as the only method that reached the target."
+        return (
+            f"{name} wins, as the only method that {'ended' if is_score else 'reached the target'}."
+        )
     theirs, own = others[0].mean(column), best.mean(column)
     lead = f"takes {theirs / (own or 1e-300):.2f} times as much"
     if is_score:
@@ -45,7 +47,7 @@ def other_costs(standings: list[Standing], objective: str, named: Named) -> Iter
     """Who is cheapest in what the methods were not tuned for."""
     whole = [one for one in standings if one.is_whole]
     for cost, unit in (("time", "s"), ("energy", "J")) if len(whole) > 1 else ():
-        if objective not in (cost, "score"):
+        if objective != cost and (objective, cost) != ("score", "time"):
             column = OBJECTIVES[cost]
             best, second, *_ = sorted(whole, key=lambda one: one.mean(column))
             yield (

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pandas as pd
 import pytest
 from harness import NETS, ROOT
@@ -35,6 +36,7 @@ def assert_same_answers(mecfl, run, file):
     mecfl(f"predict {run.folder} {file} out=p.csv")
     mecfl(f"export {run.folder} out=model.onnx")
     assert str(ROOT).encode() not in Path("model.onnx").read_bytes()
+    assert [one.version for one in onnx.load("model.onnx").opset_import if not one.domain] == [18]
     names, chances = json.loads(subprocess.check_output([sys.executable, "-c", ALONE]))
     guesses = pd.read_csv("p.csv", dtype={"prediction": str})
     assert chances == pytest.approx(guesses.confidence, abs=1e-4)

@@ -2,7 +2,6 @@
 
 import re
 import signal
-from pathlib import Path
 
 import httpx
 import pytest
@@ -64,12 +63,13 @@ def test_a_finished_run_names_its_report(net, browser, watch):
         ]
         expected = [row["time_s"], row["rate_bps"] / 1e6, row["battery_j"]]
         assert (shown["Status"], list(map(float, figures))) == ("ok", pytest.approx(expected, 0.01))
+        assert 0 < float(shown["Measured (s)"]) < 60
     assert browser.execute_script("return window.isSamePage")
     assert not browser.find_element("id", "lost").is_displayed()
 
 
 def test_the_reader_keeps_their_place_until_the_run_is_interrupted(net, browser, watch):
-    server, _ = watch("rounds=99999 pace=true cell.samples=100")
+    server, _ = watch("rounds=99999 pace=true cell.samples=100 cost.latency_s=0.5")
     for name in "ab":
         net.device(name)
     shows(browser, "Accuracy against rounds")
@@ -94,14 +94,13 @@ def test_the_reader_keeps_their_place_until_the_run_is_interrupted(net, browser,
 
 def test_a_failed_run_says_why_and_who_declined(net, browser, watch):
     server, _ = watch("experiment=own server.wait_s=8")
-    Path("mine.csv").write_text("x,kind\n" + "1,a\n2,b\n" * 30)
-    net.device("a", "data.path=mine.csv")  # it may not describe its data
+    net.device("a")  # it has no data of its own
     assert "on the devices' own data" in browser.title
     server.ends(1)
     shows(browser, "The run has failed after 0 rounds: waited 8 s")
     shows(browser, "No report was written")
     assert statuses(browser) == ["declined", "awaited"]
-    assert "disclose" in table(browser, "Status")[0]["Note"]
+    assert "data" in table(browser, "Status")[0]["Note"]
 
 
 def test_a_server_that_is_killed_is_noticed(browser, watch):

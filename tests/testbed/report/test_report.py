@@ -49,7 +49,8 @@ def test_the_picked_device_is_drawn_on_its_own_line_in_every_chart(mecfl, browse
         [box(line), all(line.parentNode, 'path[style*="width: 1.8"][clip-path]').map(box)]);"""
     for at, name in enumerate(sorted(names)):
         pick(browser, "device", name)
-        assert len(found := browser.execute_script(boxes)) == 7
+        found = browser.execute_script(boxes)
+        assert len(found) == 7
         for picked, drawn in found:
             assert picked == pytest.approx(drawn[at], abs=1)
         assert [one.text for one in browser.find_elements("class name", "picked-name")] == [
@@ -255,3 +256,12 @@ def test_runs_that_differ_only_in_their_seed_are_averaged(mecfl):
     times_s = [read_csv(sweep.folder / f"{n}/rounds.csv")[0]["time_s"] for n in range(3)]
     assert page.count("<td>finished</td>") == 2
     assert f"{statistics.mean(times_s):.3g} ± {statistics.stdev(times_s):.2g} s" in page
+
+
+def test_a_page_of_several_runs_replaces_no_file_of_the_users(mecfl):
+    for name in ("mine/a", "mine/b", "sweep/0", "sweep/1"):
+        mecfl(f"plan rounds=1 cell.devices=2 out={name}")
+        Path(name).with_name("table.csv").write_text("mine")
+    mecfl("report mine")
+    assert "is not a table that mecfl wrote" in mecfl("report sweep", status=2).err
+    assert {path.read_text() for path in Path().glob("*/table.csv")} == {"mine"}

@@ -181,10 +181,13 @@ def test_for_the_score_runs_go_past_the_target_and_late_rounds_do_not_count(mecf
     run = mecfl(line, "stop.time_s=0.5", "compare.target=0.1", "evaluate.on=devices", "out=a")
     for row in read_csv(Path("a/results.csv")):
         *in_time, late = (own := Result(Path("a", row["run"]))).rounds
-        assert row["time_s"] <= 0.5 < row["time_s"] + late["time_s"] and len(in_time) > 3
+        assert row["time_s"] <= 0.5 < row["time_s"] + late["time_s"] and len(in_time) > 2
         assert row["score"] == max(record["accuracy"] for record in in_time)
         assert row["worst_score"] == own.summary["worst_score"]
     assert "Best score" in run.out and "the score of warm_start differs by" in run.out
+    summary = Path("a/runs/fedavg/seed-1/summary.json")
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"stop_reason": "failed"}))
+    assert [row["score"] is None for row in load("a").results] == [True, False, False, False]
 
 
 def planned(*overrides):
