@@ -12,7 +12,10 @@ from pathlib import Path
 
 from measuring import Network, row, scratch
 
-HIDDEN, MOST = 15_724, 8
+HIDDEN = 15_724
+# A process holds the model, its gradients, and each message both packed and unpacked, in mecfl and
+# in Flower. That comes to about nine copies, so this limit fails if a change adds another.
+MOST = 10
 MODEL_MB = 4 * (795 * HIDDEN + 10) / 1e6
 
 

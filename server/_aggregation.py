@@ -98,9 +98,8 @@ class GlobalModel:
             self._aggregation, changes[:, is_statistic], shares, {}
         )
         merge = self._aggregation.merge
-        named = {"senders": senders} if self._aggregation.needs_senders else {}
-        if type(self._aggregation).merge is Aggregation.merge:
-            named = {}
+        is_own = type(self._aggregation).merge is not Aggregation.merge
+        named = {"senders": senders} if is_own and self._aggregation.needs_senders else {}
         change[self._trainable] = self._asked(merge, changes[:, self._trainable], shares, **named)
         return self.weights + change
 

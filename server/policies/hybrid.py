@@ -17,7 +17,7 @@ from ...common._cost.terms import EdgeTerms, Terms
 from .._planning.offload_window import fill_window
 from .._planning.opening import airtime_s, falling_rate, opening
 from ._base import History, Policy
-from .optimal import Optimal
+from .optimal import without_offloading
 
 __all__ = ["Hybrid"]
 
@@ -70,8 +70,7 @@ class Hybrid(Policy):
     few_weight: Annotated[float, Field(ge=0, le=1)] = 0.0
 
     def terms(self, cell: Cell, history: History) -> Terms:
-        none = np.zeros(len(cell), dtype=int)
-        alone = Optimal().terms(replace(cell, max_offload=none, held=none), history)
+        alone = without_offloading(cell, history)
         if np.isinf(cost.upload_s(cell, alone.upload_share)).all():
             return alone
         work_s = float(alone.deadline_s)
@@ -79,7 +78,7 @@ class Hybrid(Policy):
             return _in_idle_band(cell, alone, _beside(cell, history, work_s))
 
         round_s = cell.lead_s + work_s
-        least_work = _LEAST_SPEED * cost.local_samples(cell, none).sum()
+        least_work = _LEAST_SPEED * cost.local_samples(cell, 0 * cell.held).sum()
         samples = self._opening_samples(cell, round_s, _idle_s(cell, alone), least_work)
         if samples and _enough_share(cell, history.member_samples):
             if history.round == 1 and not history.starts_trained:

@@ -1,5 +1,6 @@
 """The shortest round that keeps every budget and every cap."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -54,3 +55,9 @@ class Optimal(Policy):
         Falling to 0 takes the noise out of the last steps.
         """
         return 1 - abs(2 * done - 1) if round_ == 1 else 1.0
+
+
+def without_offloading(cell: Cell, history: History) -> Terms:
+    """The shortest round in which every device keeps all its samples."""
+    none = np.zeros(len(cell), dtype=int)
+    return Optimal().terms(replace(cell, max_offload=none, held=none), history)

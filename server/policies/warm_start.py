@@ -1,16 +1,14 @@
 """The simplest use of exposed samples, and so the rival of `hybrid` at the same exposure."""
 
-from dataclasses import replace
 from typing import Annotated, ClassVar
 
-import numpy as np
 from pydantic import Field
 
 from ...common._cost.cell import Cell
 from ...common._cost.terms import Terms
 from .._planning.opening import falling_rate, opening
 from ._base import History, Policy
-from .optimal import Optimal
+from .optimal import without_offloading
 
 __all__ = ["WarmStart"]
 
@@ -34,8 +32,7 @@ class WarmStart(Policy):
     def terms(self, cell: Cell, history: History) -> Terms:
         if history.round == 1 and (allowed := int(cell.max_offload.sum())):
             return opening(cell, allowed, self.opening_passes)
-        none = np.zeros(len(cell), dtype=int)
-        return Optimal().terms(replace(cell, max_offload=none, held=none), history)
+        return without_offloading(cell, history)
 
     def edge_rate(self, done: float, round_: int) -> float:
         return self.edge_lr * falling_rate(done)

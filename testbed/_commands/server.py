@@ -51,6 +51,7 @@ def _serve(setup: Setup, folder: Path, has_next: bool = False) -> None:
         listener = stack.enter_context(listen(host, port, "server.port"))
         grid = stack.enter_context(network_grid(listener, keyring, folder))
         status.contacts = grid.contacts
+        stack.callback(status.stop_listening)
         where = address(*listener.getsockname()[:2])
         say(f"Listening on {where}, side channel {config.server.offload_port}")
         invited, devices = sorted(keyring.invited().values()), config.cell.devices

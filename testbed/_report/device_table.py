@@ -12,7 +12,7 @@ _TEXT = ("device", "status", "note")
 _NUMBERS = (
     "round", "samples", "budget_j", "battery_j", "delta", "gamma", "offload_share", "upload_share",
     "time_s", "train_s", "upload_s", "offload_s", "energy_j", "measured_energy_j", "exposure",
-    "gain_db", "rate_bps", "send_j", "listen_j", "unreported_j",
+    "gain_db", "rate_bps", "send_j", "listen_j", "unreported_j", "test_s",
 )  # fmt: skip
 
 

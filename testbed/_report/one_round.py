@@ -67,7 +67,7 @@ class OneRound:
                 parties(np.nan, edge_start_s + edge_s),
             ),
         ]
-        if (test_s := np.array([[record.test_s or 0] for record in self._records])).any():
+        if not np.isnan(test_s := self._run.by_device("test_s", active=False)).all():
             stretches.append(Stretch("test", SKY, parties(time_s - test_s), parties(time_s)))
         rows = np.hstack([self._rows, np.full(time_s.shape, len(self._names))])
         notes = [f"{self._who_held_it_up(at)}{self._choice}" for at in range(len(rows))]

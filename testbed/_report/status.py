@@ -50,6 +50,10 @@ class RunStatus(logging.Handler):
         self._is_waiting = getattr(record, "is_waiting", self._is_waiting)
         self._refusals |= getattr(record, "refusals", {})
 
+    def stop_listening(self) -> None:
+        """The last contacts stand, or all would fall silent while the report is written."""
+        self.contacts = dict(self.contacts()).copy
+
     def end(self, error: BaseException | None) -> None:
         if isinstance(error, KeyboardInterrupt):
             self._ending = "interrupted", "the server was stopped; resume= goes on with the run"

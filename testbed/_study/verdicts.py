@@ -27,7 +27,8 @@ def verdict(standings: list[Standing], objective: str, named: Named = str) -> st
     if len(standings) == 1:
         return "There is no winner, as only one method ran."
     if not best.is_whole:
-        return f"No winner: {leads}, but {'failed' if is_score else 'missed the target'} on some seeds."
+        fault = "failed" if is_score else "missed the target"
+        return f"No winner: {leads}, but {fault} on some seeds."
     if best.seeds == 1:
         return f"No winner: {leads}, but one seed shows no spread."
     if close := [named(s.method) for s in others if s.is_whole and not _is_ahead(best, s, column)]:
