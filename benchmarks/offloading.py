@@ -51,7 +51,6 @@ SUITE = {
 SUITE["fashion-mixed"]["stop.time_s"] = 18
 LOG = PAIR | {"data": "auto", "stop.time_s": 5}
 PICTURED = {"mnist-two": "MNIST", "fashion-two": "Fashion-MNIST"}
-ON_PAPER = {"experiment": "benchmark", "data.root": root, "compare.target": 0.9}
 
 
 def with_fixed_costs(factor: float) -> dict[str, object]:
@@ -101,7 +100,6 @@ CASES = SUITE | {
         "data.path": sensors / "wearable", "partition": "files", "data.ignore": [1],
         "data.window": 8, "data.stride": 1, "data.split": "group", "compare.target": 0.9,
     },
-    "paper": PAIR | ON_PAPER,
 }  # fmt: skip
 
 

@@ -38,6 +38,9 @@ class Owners(OwnGrid):
     def get_node_ids(self):
         return list(self._nodes)
 
+    def contacts(self):
+        return {}
+
     def get_nodes(self):
         named = self._nodes.items()
         return [

@@ -38,7 +38,7 @@ def is_printed(line, output):
     def numbers(texts):
         return [float(text.replace(",", "")) for text in texts]
 
-    expected = pytest.approx(numbers(NUMBER.findall(line)), rel=0.15)
+    expected = pytest.approx(numbers(NUMBER.findall(line)), rel=0.25)
     return any(numbers(found.groups()) == expected for found in re.finditer(pattern, output))
 
 

@@ -121,12 +121,20 @@ def _points(requests: list[Request]) -> list[dict[str, str]]:
         lines for lines in zip(*(r.overrides for r in requests), strict=True) if len(set(lines)) > 1
     ]
     points = [
-        {line.partition("=")[0].lstrip("+"): line.partition("=")[2] for line in lines}
+        {line.partition("=")[0].lstrip("+"): _short(line.partition("=")[2]) for line in lines}
         for lines in zip(*swept, strict=True)
     ]
     if len(set(map(point_name, points))) < len(requests):
         raise InputError("a sweep of comparisons must have no repeated values")
     return points
+
+
+def _short(value: str) -> str:
+    """Hydra writes 16e9 out in full."""
+    with suppress(ValueError):
+        if value.endswith(".0") and float(f"{float(value):g}") == float(value):
+            return f"{float(value):g}"
+    return value
 
 
 def _run_sweep(sweep: ComparisonSweep, comparisons: list[Comparison], config: Config) -> None:

@@ -20,8 +20,8 @@ def test_the_opening_and_a_later_round_by_hand(mecfl):
     assert opening["exposure"] == pytest.approx(0.25, abs=0.01)
     assert opening["upload_bytes"] == opening["download_bytes"] == opening["train_j"] == 0
     airtime_s = 8 * opening["sent_bytes"] / 108e6
-    assert opening["time_s"] == pytest.approx(0.055 + airtime_s + 6 * held * sample_s, rel=0.01)
-    assert opening["edge_energy_j"] == pytest.approx(8.2 * 6 * held * sample_s)
+    assert opening["time_s"] == pytest.approx(0.055 + airtime_s + 4 * held * sample_s, rel=0.01)
+    assert opening["edge_energy_j"] == pytest.approx(8.2 * 4 * held * sample_s)
     assert opening["accuracy"] > 0.75
 
     devices_s = max(run.column("time_s", round=2))
@@ -50,7 +50,8 @@ def test_it_resumes_exactly_and_its_edge_fades_out(mecfl):
         ("experiment=boards selection=random selection.count=4", False, True),
         ("experiment=benchmark", False, True),
         ("experiment=benchmark edge.cpu_hz=1.6e9", False, False),
-        ("experiment=benchmark edge.cpu_hz=1.6e12", True, True),
+        ("experiment=benchmark edge.cpu_hz=1.6e12", False, True),
+        ("experiment=benchmark edge.cpu_hz=1.6e12 cost.model_bytes=200000", True, True),
         ("experiment=boards offload.max_exposure=0", False, False),
     ],
 )
@@ -66,13 +67,15 @@ def test_on_the_papers_cell_it_is_the_policy_without_an_opening(mecfl):
     mecfl(line).assert_same_as(mecfl(f"{line} policy=hybrid"))
 
 
-def test_where_few_may_share_nothing_leaves(mecfl):
+def test_where_few_may_share_the_edge_works_beside_them(mecfl):
     draw = np.random.default_rng(0)
     x, owner = draw.normal(size=(1000, 4)), np.arange(1000) % 10
     np.savez("a.npz", x=x, y=(x[:, 0] > 0).astype(int), owner=owner, marks=owner < 2)
     line = f"{FIRST} data=auto data.path=a.npz partition=column partition.column=owner rounds=3"
     run = mecfl(f"{line} offload.allow=marks")
-    assert run.summary["sent_bytes"] == run.summary["edge_train_s"] == 0
+    assert [row["edge_weight"] for row in run.rounds] == pytest.approx([0, 0.38, 0.361])
+    assert {row["device"] for row in run.devices if row["sent_bytes"]} == {0, 1}
+    assert mecfl(f"{line} offload.allow=marks policy=edge_first").summary["sent_bytes"] == 0
     assert run.summary["accuracy"] > 0.8
 
 
@@ -85,7 +88,7 @@ def test_a_trained_model_gets_no_opening(mecfl):
 @pytest.mark.parametrize("dropout", [0.5, 1])
 def test_the_opening_makes_its_passes_over_what_has_arrived(mecfl, dropout):
     (opening,) = mecfl(f"{FIRST} rounds=1 dropout={dropout}", status=int(dropout == 1)).rounds
-    assert opening["edge_processed"] == pytest.approx(6 * opening["edge_samples"], abs=1)
+    assert opening["edge_processed"] == pytest.approx(4 * opening["edge_samples"], abs=1)
     assert "dropped" in opening["left_out"]
 
 

@@ -9,8 +9,6 @@ from mecfl.common._learning.training import Learner
 from mecfl.common._protocol import messages
 from mecfl.server._edge.intake import Intake
 from mecfl.server._planning.offload_window import fill_window
-from mecfl.server.policies import History
-from mecfl.server.policies.hybrid import Hybrid
 from mecfl.testbed._runtimes.inprocess import InProcessGrid
 
 SMALL = "experiment=benchmark data=digits cell.devices=5 cell.samples=400 cell.bandwidth_hz=1e6"
@@ -159,15 +157,6 @@ def test_there_is_no_opening_where_slow_samples_come_for_free(mecfl, opens, has_
     line = "plan experiment=benchmark method=hybrid edge.cpu_hz=160e9 rounds=2"
     first, second = mecfl(line, f"policy.opens={opens}").rounds
     assert (first["upload_bytes"] == 0, second["edge_start_s"] > 0) == (has_opening,) * 2
-
-
-def test_where_few_share_the_edge_works_beside_the_devices():
-    cap = np.array([100] + [0] * 4)
-    cell = make_cell(5, max_offload=cap, held=cap, step_samples=50, edge_s_per_sample=1e-5)
-    history = History(0, 3, np.zeros(5), np.zeros(5), edge_held=100)
-    assert Hybrid(opening_passes=4).terms(cell, history).edge is None  # as stored runs have it
-    edge = Hybrid(opening_passes=4, few_weight=0.4).terms(cell, history).edge
-    assert (edge.samples, edge.weight, edge.last) == (200, pytest.approx(0.4 * 0.95**2), False)
 
 
 def test_a_warm_start_uses_the_edge_once_and_on_all_that_may_leave(mecfl):

@@ -167,7 +167,7 @@ def test_sweeps_and_reruns(mecfl):
         ("aggregation.beta1=0.5", "it goes with aggregation=adam or"),
         ("selection=fedcs selection.deadline_s=1", "the fastest needs"),
         ("selection._target_=os.system", "subclass of mecfl.server.selection.Selection"),
-        ("policy=best", "policy=best: must be one of central, edge_first, fedavg, fixed"),
+        ("policy=best", "policy=best: must be one of adaptive, central, edge_first, fedavg, fixed"),
         ("policy=fixed policy.gamma=0", "policy.gamma=0: must be greater than or equal to 0.001"),
         ("policy.delta=0.5", "policy.delta is not a setting here; it goes with policy=fixed"),
         ("data.label=kind", "it goes with data=auto or data=csv"),

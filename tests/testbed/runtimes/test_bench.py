@@ -216,6 +216,7 @@ OTHER_VALUES = {
     "cell.profile": str(ROOT / "common/_machines/processors/pi5.json"),
     "cell.hardware": "pi5",
     "cell.link": "lte",
+    "cell.broadcast": "true cell.link=lte",
     "cell.from_link": "[] cell.link=lte",
     "cell.script": "[{round:1,gain_db:-99}]",
     "cell.clock_share": "0.5",
