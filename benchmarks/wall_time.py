@@ -20,8 +20,9 @@ row("Method", "Seed", "Rounds to 95%", "Modelled (s)", "Wall (s)")
 for seed in (1, 2, 3):
     for method in ("fedadam_quantized", "hybrid"):
         # Each seed deals out other samples, so each run starts with no exposure.
-        for record in SCRATCH.glob("*/exposure/public/*.bin"):
+        for record in list(SCRATCH.glob("*/exposure/public/*.bin")):
             record.unlink()
+            record.with_suffix(".witness").unlink()
         rounds = table(net.run(f"{job} method={method} seed={seed}") / "rounds.csv")[:-2]
         sums = (sum(float(one[column]) for one in rounds) for column in ("time_s", "wall_s"))
         row(method, seed, len(rounds), *sums)
