@@ -133,7 +133,7 @@ def test_the_readmes_commands_work(shell):
 
 
 def test_a_bare_make_run_ends_with_a_small_table_and_a_page(spawn):
-    dry = spawn("-n -B run TORCH=cpu -C", ROOT, program="make").ends()
+    dry = spawn("-n -B run ARGS= TORCH=cpu -C", ROOT, program="make").ends()
     index = re.search(r"ARG TORCH_INDEX=(\S+)", (ROOT / "Dockerfile").read_text())[1]
     assert f"--index-url {index} torch" in dry and "scripts/first_run.py" in dry
     assert "mecfl run a=b" in spawn("-n run ARGS=a=b -C", ROOT, program="make").ends()
