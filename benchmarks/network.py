@@ -135,19 +135,18 @@ def other_work(processes: int) -> Iterator[None]:
             spinner.wait()
 
 
-def energy_ratios(
-    record: dict[str, str], profile: dict[str, float], first: dict[str, str]
-) -> tuple[float, float]:
-    """A round's joules of training and of sending, over those with what the device began with."""
+def energy_ratio(record: dict[str, str], profile: dict[str, float], first: dict[str, str]) -> float:
+    """A round's modelled joules, over those of the same work with what the device began with."""
+    radio_j = profile["tx_power_w"] * (float(record["upload_s"]) + float(record["offload_s"]))
+    predicted_j = radio_j * float(record["rate_bps"]) / float(first["rate_bps"])
     cycles = int(record["processed"]) * DIGIT_BYTES * float(first["cycles_per_byte"])
-    train_j = profile["train_w"] * cycles / profile["cpu_hz"]
-    sending = float(first["rate_bps"]) / float(record["rate_bps"])
-    return float(record["train_j"]) / train_j, sending
+    predicted_j += profile["train_w"] * cycles / profile["cpu_hz"]
+    return float(record["energy_j"]) / predicted_j
 
 
 def short() -> None:
     """Two calibrated devices do 200 rounds of a few milliseconds, also beside busy processes."""
-    row("Model", "Job", "Busy processes", "Training / profile's", "Highest", "Sending, highest")
+    row("Model", "Job", "Busy processes", "Lowest joules / profile's", "Highest")
     ratios = []
     for model in ("logistic", "mlp"):
         path = scratch()
@@ -162,11 +161,9 @@ def short() -> None:
             if faults := {r["status"] for r in records} - {"ok"}:
                 sys.exit(f"{job}: some rounds ended as {', '.join(faults)}")
             first = {r["device"]: r for r in reversed(records)}
-            found = (energy_ratios(r, profile, first[r["device"]]) for r in records)
-            training, sending = zip(*found, strict=True)
-            row(model, f"`{job}`", busy, min(training), max(training), max(sending))
-            # Sending may get much cheaper, and rightly: loopback beats the link that was assumed.
-            ratios += [*training, max(sending)]
+            found = [energy_ratio(r, profile, first[r["device"]]) for r in records]
+            row(model, f"`{job}`", busy, min(found), max(found))
+            ratios += found
         for device in devices:
             device.kill()
     if not 1 / 1.5 <= min(ratios) <= max(ratios) <= 1.5:
