@@ -4,7 +4,6 @@
 `short` fails if a calibrated device's modelled joules stray from its profile in short rounds.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -20,7 +19,6 @@ from measuring import Network, column, measure, row, scratch, table
 from relay import Relay
 
 CORES = os.cpu_count() or 1
-DIGIT_BYTES = 785  # of one sample
 
 
 def rounds() -> None:
@@ -135,24 +133,18 @@ def other_work(processes: int) -> Iterator[None]:
             spinner.wait()
 
 
-def energy_ratio(record: dict[str, str], profile: dict[str, float], first: dict[str, str]) -> float:
-    """A round's modelled joules, over those of the same work with what the device began with."""
-    radio_j = profile["tx_power_w"] * (float(record["upload_s"]) + float(record["offload_s"]))
-    predicted_j = radio_j * float(record["rate_bps"]) / float(first["rate_bps"])
-    cycles = int(record["processed"]) * DIGIT_BYTES * float(first["cycles_per_byte"])
-    predicted_j += profile["train_w"] * cycles / profile["cpu_hz"]
-    return float(record["energy_j"]) / predicted_j
-
-
 def short() -> None:
-    """Two calibrated devices do 200 rounds of a few milliseconds, also beside busy processes."""
-    row("Model", "Job", "Busy processes", "Lowest joules / profile's", "Highest")
+    """Two calibrated devices do 200 rounds of a few milliseconds, also beside busy processes.
+
+    They share the cores, so each has one thread. Only the joules of training are judged, since
+    those of sending rightly fall as a device learns that loopback is fast.
+    """
+    row("Model", "Job", "Busy processes", "Lowest train_j / the profile's", "Highest")
     ratios = []
     for model in ("logistic", "mlp"):
-        path = scratch()
-        measure("mecfl", "calibrate", f"model={model}", "meter=none", "seconds=1", f"out={path}")
-        profile = json.loads(path.read_text())
-        net = Network()
+        path, net = scratch(), Network()
+        settings = f"model={model} meter=none seconds=1 threads=1"
+        measure("mecfl", "calibrate", *settings.split(), f"out={path}")
         devices = [net.device(name, f"profile={path}", "budget_j=20") for name in ("d00", "d01")]
         for job, busy in product(("method=fedadam", "policy=fixed cell.samples=300"), (0, CORES)):
             with other_work(busy):
@@ -160,14 +152,18 @@ def short() -> None:
             records = table(out / "devices.csv")
             if faults := {r["status"] for r in records} - {"ok"}:
                 sys.exit(f"{job}: some rounds ended as {', '.join(faults)}")
-            first = {r["device"]: r for r in reversed(records)}
-            found = [energy_ratio(r, profile, first[r["device"]]) for r in records]
+            first = {r["device"]: sample_j(r) for r in reversed(records)}  # from the profile alone
+            found = [sample_j(r) / first[r["device"]] for r in records]
             row(model, f"`{job}`", busy, min(found), max(found))
             ratios += found
         for device in devices:
             device.kill()
     if not 1 / 1.5 <= min(ratios) <= max(ratios) <= 1.5:
-        sys.exit("the modelled joules are not within 1.5 times of the profile's")
+        sys.exit("the modelled joules of training are not within 1.5 times of the profile's")
+
+
+def sample_j(record: dict[str, str]) -> float:
+    return float(record["train_j"]) / int(record["processed"])
 
 
 def predicted() -> None:

@@ -1,5 +1,6 @@
 """How a device spends a round's time: by given constants, or as a calibrated machine."""
 
+import logging
 import math
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -24,6 +25,10 @@ from .metering import Reading, metered
 
 Decision = tuple[Cell, Work, Cost]  # for a cell with this device alone in it
 Offload = Future[float | None] | None  # the seconds that it took, if one arrived
+
+_FAR_SLOWER = 5  # times the profile, which is more than heat or the profile's own error explain
+
+_log = logging.getLogger(__name__)
 
 
 class Modelled:
@@ -60,6 +65,7 @@ class Calibrated:
         self._assumed = assumed
         self._model = model
         self._data = data
+        self._has_warned = False
 
     def profile(self, known: Profile | None, memory: Memory) -> Profile:
         """From its profile. After a restart, the server gives back what the device had learnt."""
@@ -110,12 +116,24 @@ class Calibrated:
             speed = speed.after(Timing.of(work_bytes, throttle.batches))
             memory.record["Speed"] = speed.model_dump_json()
             hardware = with_speed(hardware, speed)
+            self._warn_if_far_slower(speed)
             if told.joules is not None:
                 train_j = told.joules - cost.send_j.item()
                 hz = max(equations.charged_hz(cell, work.gamma).item(), hardware.min_hz)
                 seen = Metered(work_bytes, hz, train_j, reading.seconds)
                 hardware = with_capacitance(hardware, seen)
         memory.keep(self._with_link(hardware, instruction, decision, offload, memory))
+
+    def _warn_if_far_slower(self, speed: Speed) -> None:
+        """Torch's threads wait for one another, so one that has lost its core holds up all."""
+        factor = speed.s_per_byte / speed.calibrated_s_per_byte
+        if factor > _FAR_SLOWER and not self._has_warned:
+            self._has_warned = True
+            _log.warning(
+                "this device trains %.0f times as long as its profile says, and its modelled "
+                "joules rise with that. If other programs use its cores, calibrate it with "
+                "threads=1", factor,
+            )  # fmt: skip
 
     def _with_link(
         self,

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from fake_sysfs import files, limits, pi_cpufreq
-from harness import until
+from harness import ROOT, until
 
 from mecfl.client._hardware.estimates import Metered, Upload, with_capacitance, with_link
 from mecfl.common._cost.profile import Profile
@@ -120,3 +120,14 @@ def test_a_calibrated_device_beside_an_emulated_one(mecfl, net):
     device.send_signal(signal.SIGTERM)
     device.ends()
     assert limits() == [1000000, 1500000]
+
+
+def test_a_device_that_is_far_slower_than_its_profile_says_so_once(net):
+    """Its modelled joules rise as much, which must not go unexplained."""
+    profile = json.loads((ROOT / "tests/formats/3/profile.json").read_text())
+    profile |= {"fixed_s": 0, "rates": {key: 1e4 * rate for key, rate in profile["rates"].items()}}
+    Path("profile.json").write_text(json.dumps(profile))
+    device = net.device("d00", "profile=profile.json budget_j=1000 threads=1")
+    net.server("model=cnn policy=fedavg cell.devices=1 cell.samples=3000 rounds=3").ends()
+    device.says("The run is over")
+    assert device.output.count("times as long as its profile says") == 1
