@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ from ...common._settings.schema import CompareConfig, Config
 from ...server._setup import Setup, checked_config
 from .._study.comparison import PLAN, Comparison
 from .._study.fairness import make_fair
+from .._study.sweep import point_name
 from .arguments import Request
 
 # These say where and how the runs are made and shown, and change none of them.
@@ -42,6 +44,28 @@ def planned(request: Request, config: Config, folder: Path | None) -> Comparison
     if config.compare.baseline or "compare.baseline" in keys:
         comparison.choose_baseline(config.compare.baseline)
     return comparison
+
+
+def swept_points(requests: list[Request]) -> list[dict[str, str]]:
+    """The settings that differ. Each request has the same keys, in the same order."""
+    swept = [
+        lines for lines in zip(*(r.overrides for r in requests), strict=True) if len(set(lines)) > 1
+    ]
+    points = [
+        {line.partition("=")[0].lstrip("+"): _short(line.partition("=")[2]) for line in lines}
+        for lines in zip(*swept, strict=True)
+    ]
+    if len(set(map(point_name, points))) < len(requests):
+        raise InputError("a sweep of comparisons must have no repeated values")
+    return points
+
+
+def _short(value: str) -> str:
+    """Hydra writes 16e9 out in full."""
+    with suppress(ValueError):
+        if value.endswith(".0") and float(f"{float(value):g}") == float(value):
+            return f"{float(value):g}"
+    return value
 
 
 def _methods(

@@ -5,8 +5,8 @@ from pathlib import Path
 from ...common._lines import say
 from .._report.page import report
 from .._study.comparison import PLAN, Comparison
+from .._study.showing import show, show_sweep, write_run_pages
 from .._study.sweep import SWEEP, ComparisonSweep
-from .compare import show, show_sweep, write_run_pages
 
 
 def main(arguments: list[str], config_dir: Path | None) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate
 from typing import Any
 
+from ...common._settings.schema import CompareConfig
 from ...server._records.rows import RoundRecord
 from ...server._stopping import HOLD_ROUNDS, holds
 
@@ -12,8 +13,11 @@ SUMMED = ("time_s", "energy_j", "edge_energy_j", "upload_bytes", "sent_bytes")
 OBJECTIVES = {"time": "time_s", "energy": "total_j", "score": "score"}
 
 
-def target_name(target: float, is_regression: bool) -> str:
-    return f"an r2 of {target:g}" if is_regression else f"{100 * target:g}% accuracy"
+def goal_name(settings: CompareConfig, is_regression: bool) -> str:
+    if settings.objective == "score":
+        return "for the best score"
+    target = settings.target
+    return f"to an r2 of {target:g}" if is_regression else f"to {100 * target:g}% accuracy"
 
 
 def held_score(rounds: Sequence[RoundRecord]) -> float | None:

@@ -11,7 +11,7 @@ from .._output import counted, write_rows
 from .._report import naming
 from .._report.run_page import link_to
 from .._report.style import styled
-from .._report.target import OBJECTIVES, target_name
+from .._report.target import OBJECTIVES, goal_name
 from .._report.templates import REPORT, check_replaceable, write_page
 from . import verdicts
 from .cautions import cautions
@@ -49,9 +49,7 @@ class Outcome:
 
     @property
     def goal(self) -> str:
-        if self._is_for_score:
-            return "for the best score"
-        return f"to {target_name(self.settings.target, self.first.is_regression)}"
+        return goal_name(self.settings, self.first.is_regression)
 
     @property
     def caption(self) -> str:

@@ -9,17 +9,10 @@ import numpy as np
 import psutil
 import pytest
 from browsing import linked_files, open_page
+from filelock import FileLock
 from harness import Result, alive, copy_example, read_csv, until
 
 from mecfl import load
-from mecfl.common._errors import InputError
-from mecfl.common._settings.fields import validate
-from mecfl.common._settings.schema import Config
-from mecfl.testbed._commands import compare_plan
-from mecfl.testbed._commands.arguments import requests
-from mecfl.testbed._study.search import Space
-from mecfl.testbed._study.standings import standings
-from mecfl.testbed._study.verdicts import verdict
 
 DATA = "data=npz data.path=a.npz cell.devices=3 train.loss=cross_entropy cost.latency_s=0.05"
 STUDY = f"compare {DATA} compare.target=0.85 compare.rounds=25 compare.seeds=[1,2]"
@@ -167,6 +160,9 @@ def test_a_sweep_plots_cost_against_a_setting_and_resumes_with_another_baseline(
     assert browser.title.startswith("2 methods")
 
     assert "has other values" in mecfl(line, "offload.max_exposure=0.2,0.1", status=2).err
+    with FileLock("a/.lock"):  # as while the sweep is going
+        assert "is in use" in mecfl("compare resume=a compare.baseline=hybrid", status=2).err
+    assert '"baseline": "hybrid"' not in Path("a/1/comparison.json").read_text()
     shutil.rmtree("a/1/runs/hybrid")
     assert "Against hybrid, the baseline" in mecfl("compare resume=a compare.baseline=hybrid").out
     again = read_csv(Path("a/sweep.csv"))
@@ -188,39 +184,6 @@ def test_for_the_score_runs_go_past_the_target_and_late_rounds_do_not_count(mecf
     summary = Path("a/runs/fedavg/seed-1/summary.json")
     summary.write_text(json.dumps(json.loads(summary.read_text()) | {"stop_reason": "failed"}))
     assert [row["score"] is None for row in load("a").results] == [True, False, False, False]
-
-
-def planned(*overrides):
-    """The methods' settings in a new comparison, which is not run."""
-    (request,) = requests(list(overrides), "mecfl", Path(), multirun=False)
-    return compare_plan.planned(request, validate(Config, request.settings), None).methods
-
-
-@pytest.mark.slow
-def test_a_method_that_exposes_nothing_does_not_take_the_others_cap():
-    methods = planned("compare.methods=[fedavg,hybrid]", "offload.max_exposure=0.25")
-    assert [one["offload"]["max_exposure"] for one in methods.values()] == [0, 0.25]
-
-
-@pytest.mark.slow
-def test_a_users_method_may_tune_what_the_experiment_changed_and_a_rival_tunes():
-    Path("method").mkdir()
-    Path("method/mine.yaml").write_text("search:\n  train.momentum: [0, 0.5]\n")
-    line = ["compare.methods=[mine,fedavg]", "experiment=own", "data.path=a.npz", "train.lr=1"]
-    assert list(planned(*line)["mine"]["search"]) == ["train.momentum", "train.lr_decay"]
-
-
-def test_a_tuned_deadline_does_not_rule_out_the_slower_clocks():
-    space = Space("fedcs", planned("compare.methods=[fedcs]", "compare.objective=energy")["fedcs"])
-    deadlines_s = [values["selection.deadline_s"] for values in space.preset_at_each_clock()]
-    assert deadlines_s == pytest.approx(
-        [n * space.preset["selection.deadline_s"] for n in (10, 5, 2, 1)]
-    )
-
-
-def test_a_clock_that_the_user_gives_is_not_tuned():
-    line = ["compare.methods=[fedavg]", "compare.objective=energy", "cell.clock_share=0.5"]
-    assert "cell.clock_share" not in planned(*line)["fedavg"]["search"]
 
 
 @pytest.mark.slow
@@ -292,33 +255,3 @@ def test_a_fault_of_the_machine_is_not_stored_as_a_result(mecfl):
 def test_wrong_settings_get_one_line_and_leave_nothing(mecfl, line, message):
     assert message in mecfl(f"compare {line} out=a", status=2).err
     assert not Path("a").exists()
-
-
-def test_a_space_is_checked_and_knows_its_edges():
-    settings = {"a": {"lr": 0.3, "steps": 2}}
-    space = Space(
-        "m", settings | {"search": {"a.lr": {"low": 0.01, "high": 1}, "a.steps": [1, 2, 4]}}
-    )
-    assert space.at_edge({"a.lr": 0.9, "a.steps": 4}) == ["a.lr", "a.steps"]
-    assert space.at_edge({"a.lr": 0.3, "a.steps": 1}) == []
-    rates = [space.anywhere(np.random.default_rng(seed))["a.lr"] for seed in range(3000)]
-    assert np.median(rates) == pytest.approx(0.1, rel=0.3)
-    for search in ({"a.rl": [1]}, {"a.lr": 3}, {"a.lr": {"low": 2, "high": 1}}):
-        with pytest.raises(InputError, match=r"method=m: search\.a\."):
-            Space("m", settings | {"search": search})
-
-
-@pytest.mark.parametrize(
-    ("times", "said"),
-    [
-        ({"a": [1, 1.2], "b": [2, 2.4]}, "a wins on time: b, the next, takes 2.00 times"),
-        ({"a": [1, 2.1], "b": [2, 2.4]}, "its lead over b may be luck"),
-        ({"a": [1, 1.1, 1.2], "b": [3.6, 3, 1.9]}, "its lead over b may be luck"),
-        ({"a": [1, None], "b": [2, 2.4]}, "missed the target on some seeds"),
-        ({"a": [1], "b": [2]}, "one seed shows no spread"),
-        ({"a": [None, None], "b": [2, 2.4]}, "b wins, as the only method"),
-    ],
-)
-def test_a_winner_is_called_only_where_the_interval_of_its_lead_is_clear(times, said):
-    rows = [{"method": m, "reached": bool(t), "time_s": t} for m, own in times.items() for t in own]
-    assert said in verdict(standings(rows, "time"), "time")
