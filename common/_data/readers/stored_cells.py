@@ -9,7 +9,7 @@ import pandas as pd
 from ..._array import Array
 from ..._text.values import BLANKS, MisspeltNumberError, is_date, is_missing, is_number, to_number
 from ..source_facts import DATE_CODE, FIRST_CODE, MAX_CATEGORIES, MOST_LEVELS, Column, text_code
-from .formats import RawTable
+from .raw_table import RawTable
 
 _LARGEST = 3e38  # float32's
 _MANY = 1000  # different texts; it is worth trying whether all are plain numbers

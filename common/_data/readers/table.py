@@ -16,7 +16,8 @@ from ..._text.names import column_keys, find_column, some, spellings
 from ..cache import Block
 from ..source_facts import FIRST_CODE, About, Column
 from ..spec import MAX_CLASSES, Spec
-from .formats import RawTable, open_table
+from .formats import open_table
+from .raw_table import RawTable
 from .refusals import long_form, long_form_refusal
 from .roles import Names, allows
 from .stored_cells import CellReader, names
