@@ -139,7 +139,7 @@ def _describe_bench(setup: Setup, scheduler: Scheduler, folder: RunFolder) -> No
     if not folder.rounds and len(members) < len(setup.rows):
         notes.append(f"The run started with {len(members)} of {len(setup.rows)} devices.")
     for note in notes:
-        folder.note(note)
+        folder.warnings.note(note)
     with suppress(OSError):  # a full disk is reported by the run
         folder.describe(config, overruled=keys)
         content = cell_file.encode(members, scheduler.channel, config)
@@ -255,4 +255,4 @@ def _end_run(
     if failure is not KeyboardInterrupt:  # devices then wait for the run to be resumed
         weights = model.averaged if model.kept is None else model.kept
         for warning in roster.farewell(grid, None if failure else weights):
-            folder.warn(warning)
+            folder.warnings.keep(warning)

@@ -127,7 +127,7 @@ def _require_training(folder: RunFolder) -> None:
     if not any(record.edge_train_s for record in rounds):
         raise RunError(f"nobody trained, so the run has no model. {why_idle(rounds[-1])}")
     if any(record.upload_bytes or record.waited_for_deadline for record in rounds):
-        folder.warn(
+        folder.warnings.keep(
             "No device's update counted in any round, so only the edge has trained; the status "
             "column of devices.csv says why."
         )

@@ -216,7 +216,7 @@ class EnergyAware(Strategy):
         wanted, found = self._setup.config.cell, self._rounds.settings().cell
         for name in ("devices", "samples"):
             if self._given.has(f"cell.{name}") and getattr(wanted, name) != getattr(found, name):
-                folder.warn(
+                folder.warnings.keep(
                     f"cell.{name} is not used: the app's nodes make it {getattr(found, name)}."
                 )
         if (
@@ -224,7 +224,9 @@ class EnergyAware(Strategy):
             and type(self._setup.policy) is not FedAvg
             and self._rounds.nodes.form is None
         ):
-            folder.warn("Nothing was offloaded, since the ClientApp never calls mecfl.offload.")
+            folder.warnings.keep(
+                "Nothing was offloaded, since the ClientApp never calls mecfl.offload."
+            )
 
 
 def _weight_key(strategy: Any) -> str:

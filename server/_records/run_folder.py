@@ -36,15 +36,14 @@ from .config_file import write_config
 from .damage import saved_part
 from .rows import (
     DEVICE_COLUMNS,
-    HELD_UP,
     ROUND_COLUMNS,
     RoundRecord,
     Row,
     csv_text,
-    is_short,
     read_devices,
     read_rounds,
 )
+from .run_warnings import RunWarnings
 from .scores import warnings
 from .summary import Totals, read_summary, write_summary
 
@@ -60,9 +59,6 @@ BEFORE_ROUND_1 = (
     cell_file.NAME,
     ".writer",
 )
-_HOLDS_UP = "made a round several times as long as it would have been without it"
-_MOST_HOLD_UPS = 3
-_MOST_NOTES = 20  # that summary.json keeps
 _WRITER_WAIT_S = 30  # the server of a killed simulation outlives its command by a moment
 # Of a run's time, about this much goes into checkpoints, and into keeping model.pt up to date.
 _SAVING_SHARE, _EXPORTING_SHARE = 0.03, 0.002
@@ -92,12 +88,11 @@ class RunFolder:
         self.totals = Totals()
         self.saved: checkpoint.State | None = None
         self.stop_reason = "running"
+        self.warnings = RunWarnings()
         self._export = export
         # An emulation can repeat its last rounds exactly. A round on real devices is saved at once.
         self._saving = _Rationed(math.inf if command == "server" else _SAVING_SHARE)
         self._exporting = _Rationed(_EXPORTING_SHARE)
-        self._has_noted_short = False
-        self._noted: set[str] = set()
         self._unsaved = _Unsaved({})
         self._extents = dict.fromkeys(_TABLES, Extent())
         self._columns = {name: list(columns) for name, columns in _TABLES.items()}
@@ -147,19 +142,6 @@ class RunFolder:
         """Of a run on real devices that has begun."""
         return self._about.get("run_id")
 
-    def warn(self, warning: str) -> None:
-        """For summary.json, and so for the last lines and the report."""
-        if warning not in (earlier := self._about.get("warnings", [])):
-            self._about["warnings"] = [*earlier, warning]
-
-    def note(self, warning: str) -> None:
-        """A warning that is also shown at once."""
-        if warning not in self._noted:
-            self._noted.add(warning)
-            _log.warning("%s", warning)
-            if len(self._noted) <= _MOST_NOTES:
-                self.warn(warning)
-
     def describe(
         self,
         config: Config,
@@ -169,10 +151,8 @@ class RunFolder:
         overruled: Collection[str] = (),
     ) -> None:
         """Write what stays the same in every round. `about` goes into summary.json."""
-        earlier = self._about.get("warnings", ())
         self._about |= about or {}
-        for warning in earlier:
-            self.warn(warning)
+        self.warnings.put_first(self._about.get("warnings", ()))
         self._summarise()
         write_config(self.path, config, self._about["command"], overruled)
         for name, content in ((model_card.NAME, card), (checkpoint.FROZEN, frozen)):
@@ -183,10 +163,7 @@ class RunFolder:
         """Take a round. Rounds that are much quicker than a save are saved several at a time."""
         records = {"rounds.csv": [record.as_row()], "devices.csv": devices}
         rows = {name: csv_text(records[name], self._columns[name]) for name in _TABLES}
-        if not self._has_noted_short and (short := next(filter(is_short, devices), None)):
-            self._has_noted_short = True
-            _log.warning("round %d, %s: %s", record.round, short["device"], short["note"])
-        self._name_hold_ups(devices)
+        self.warnings.look_at(devices)
         self.rounds.append(record)
         self.totals.add(record)
         unsaved = self._unsaved.rows | {record.round: rows}
@@ -199,16 +176,6 @@ class RunFolder:
             if self._exporting.is_due:
                 with self._exporting, suppress(PermissionError):
                     self._export_model()
-
-    def _name_hold_ups(self, devices: list[Row]) -> None:
-        """Only the first few, since with fading each device has its turn."""
-        for row in devices:
-            if HELD_UP in (row.get("note") or ""):
-                named = [one for one in self._about.get("warnings", []) if _HOLDS_UP in one]
-                warning = f"{row['device']} {_HOLDS_UP}; its notes in devices.csv have the figures."
-                if warning not in named and len(named) < _MOST_HOLD_UPS:
-                    _log.warning("round %d, %s: %s", row["round"], row["device"], row["note"])
-                    self.warn(warning)
 
     def offloads(self) -> dict[str, list[tuple[int, int]]]:
         """For each device, (round, offloaded samples) of the saved rounds in which it sent any."""
@@ -299,8 +266,8 @@ class RunFolder:
                 self.path / score_table.NAME, score_table.encode(scores, str(about["task"]))
             )
         summary = about | self.totals.figures() | score_table.summed_up(scores)
-        if "warnings" in summary:
-            summary["warnings"] = list(warnings(summary))
+        if self.warnings.kept or "warnings" in summary:
+            summary["warnings"] = list(warnings(summary | {"warnings": self.warnings.kept}))
         write_summary(self.path, summary)
 
 

@@ -31,7 +31,9 @@ class ScriptFile:
         members = self._scheduler.members
         for row in self._scheduler.script.of_round(round_):
             if row.name and row.name not in members:
-                self._folder.note(f"The script names {row.name}, but no device has that name yet.")
+                self._folder.warnings.note(
+                    f"The script names {row.name}, but no device has that name yet."
+                )
 
     def _read(self, round_: int) -> None:
         content: object = self._source
@@ -44,7 +46,7 @@ class ScriptFile:
         try:
             new = read_script(self._source, self._leave_out)
         except InputError as error:
-            self._folder.note(f"The run goes on with the script's earlier rows: {error}.")
+            self._folder.warnings.note(f"The run goes on with the script's earlier rows: {error}.")
             new = old
         applied = [row for row in old.rows if row.round < round_]
         self._note_changes(applied, [row for row in new.rows if row.round < round_])
@@ -52,14 +54,14 @@ class ScriptFile:
         write_atomically(self._folder.path / SCRIPT, self._scheduler.script.as_csv())
 
     def _leave_out(self, error: InputError) -> None:
-        self._folder.note(f"A row of the script is left out: {error}.")
+        self._folder.warnings.note(f"A row of the script is left out: {error}.")
 
     def _note_changes(self, applied: list[ScriptRow], now: list[ScriptRow]) -> None:
         before, after = Counter(applied), Counter(now)
         for round_, name in dict.fromkeys(
             (r.round, r.name) for r in (before - after) + (after - before)
         ):
-            self._folder.note(
+            self._folder.warnings.note(
                 f"The script's row for {name or 'everybody'} in round {round_} has changed after "
                 "that round. The change is left out."
             )

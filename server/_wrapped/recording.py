@@ -72,7 +72,7 @@ class Recording:
             cause = "it was not done with torch"
             if self._rounds.without_mod:
                 cause = "the ClientApp lacks mods=[mecfl.energy_mod]"
-            folder.warn(
+            folder.warnings.keep(
                 f"The work of {some(sorted(self._unknown_work))} is unknown, because {cause}. The "
                 "seconds and joules leave that training out, so the true ones are higher."
             )
