@@ -29,15 +29,18 @@ class Scaffold(LocalRule):
         c = {name: w.new_tensor(context.received[name]) for name, w in start.items()}
         c_i = {name: w.new_tensor(context.state.get(name, 0.0)) for name, w in start.items()}
         decay, mu = context.settings.weight_decay, context.settings.prox_mu
+        correction = {name: c[name] - c_i[name] for name in weights}
         steps = 0
         for x, y in batches:
             model.zero_grad()
             context.loss.backward(model, x, y)
             for name, parameter in weights.items():
                 w = parameter.detach()
-                direction = c[name] - c_i[name] + decay * w + mu * (w - start[name])
+                direction = correction[name]
+                if decay or mu:
+                    direction = direction + decay * w + mu * (w - start[name])
                 if parameter.grad is not None:
-                    direction += parameter.grad
+                    direction = direction + parameter.grad
                 w.sub_(direction, alpha=context.lr)
             steps += 1
         for name, w in weights.items():

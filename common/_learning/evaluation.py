@@ -1,5 +1,6 @@
 """A model's scores on samples, and its answers to them."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import Any
@@ -23,7 +24,7 @@ class Evaluator:
     def __init__(self, model: PackedModel, batch_size: int = 32) -> None:
         self._model = model
         self._batch_size = batch_size
-        self._tested: tuple[Samples, list[tuple[Tensor, Tensor]]] | None = None
+        self._kept = deque[tuple[Samples, list[tuple[Tensor, Tensor]]]](maxlen=2)  # test and check
 
     def evaluate(self, weights: Array, data: Samples) -> dict[str, Any]:
         """The mean `loss`, and the task's scores."""
@@ -45,7 +46,7 @@ class Evaluator:
         """The scores on `test`, with a forecast's errors and the last value's on `check`."""
         scores = self.evaluate(weights, test)
         if check is not None:
-            own = Evaluator(self._model, self._batch_size).evaluate(weights, check)
+            own = self.evaluate(weights, check)
             scores |= {f"check_{name}": own[name] for name in ("mae", "last_value_mae")}
         return scores
 
@@ -79,15 +80,16 @@ class Evaluator:
 
     def _test_batches(self, data: Samples) -> Iterable[tuple[Tensor, Tensor]]:
         """A run tests on the same samples in each round, so a small set is scaled only once."""
-        if self._tested and self._tested[0] is data:
-            return self._tested[1]
+        for samples, kept in self._kept:
+            if samples is data:
+                return kept
         outputs = self._model.testing_task.outputs
         size = max(self._batch_size, min(data.block_rows // 16, _MOST_OUTPUTS // outputs))
         batches = self._model.feed.batches(data, size, self._model.least_batch(self._batch_size))
         if len(data) > _KEPT_TEST_BLOCKS * data.block_rows or self._model.traits.changes_input:
             return batches
-        self._tested = data, list(batches)
-        return self._tested[1]
+        self._kept.append((data, kept := list(batches)))
+        return kept
 
 
 def _from_last(data: Samples, answers: Array) -> Array:
