@@ -29,6 +29,8 @@ def verdict(standings: list[Standing], objective: str, named: Named = str) -> st
     if not best.is_whole:
         fault = "failed" if is_score else "missed the target"
         return f"No winner: {leads}, but {fault} on some seeds."
+    if tied := [named(s.method) for s in others if s.values(column) == best.values(column)]:
+        return f"No winner: {name} and {', '.join(tied)} tie."
     if best.seeds == 1:
         return f"No winner: {leads}, but one seed shows no spread."
     if close := [named(s.method) for s in others if s.is_whole and not _is_ahead(best, s, column)]:
@@ -51,17 +53,21 @@ def other_costs(standings: list[Standing], objective: str, named: Named) -> Iter
         if objective != cost and (objective, cost) != ("score", "time"):
             column = OBJECTIVES[cost]
             best, second, *_ = sorted(whole, key=lambda one: one.mean(column))
-            yield (
-                f"{named(best.method)} takes the least {cost}: {figure(best.mean(column))} {unit}, "
-                f"against {figure(second.mean(column))} {unit} for {named(second.method)}."
-            )
+            least, next_least = (f"{figure(one.mean(column))} {unit}" for one in (best, second))
+            name, other = named(best.method), named(second.method)
+            if least == next_least:
+                yield f"{name} and {other} take the least {cost}: {least} each."
+            else:
+                yield f"{name} takes the least {cost}: {least}, against {next_least} for {other}."
 
 
 def gain_sentence(gain: Gain, objective: str, role: str, named: Named) -> str:
-    sure = f"95% interval {gain.low:.2f} to {gain.high:.2f}" if gain.low else "on one seed"
+    sure = "on one seed"
+    if gain.low and gain.high:
+        sure = f"95% interval {_ratio(gain.low)} to {_ratio(gain.high)}"
     return (
         f"Against {named(gain.baseline)}, {role}, {named(gain.method)} has a gain of "
-        f"{gain.gain:.2f} in {objective} ({sure}), on {gain.energy_share:.2f} of the energy."
+        f"{_ratio(gain.gain)} in {objective} ({sure}), on {_ratio(gain.energy_share)} of the energy."
     )
 
 
@@ -79,6 +85,10 @@ def score_leads(
             f"Against {named(best.method)}, {role}, the score of {named(one.method)} differs by "
             f"{mean(leads):+.3f} ({sure})."
         )
+
+
+def _ratio(value: float) -> str:
+    return f"{value:.2f}" if value >= 0.01 else f"{value:.1g}"
 
 
 def _is_ahead(one: Standing, other: Standing, column: str) -> bool:
