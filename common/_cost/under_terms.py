@@ -8,7 +8,7 @@ from .._array import Array
 from .cell import Cell
 from .terms import DEVICE_TERMS, Terms
 
-_NOT_WRAPPED = "which a wrapped Flower app does not have"
+_NOT_WRAPPED = "Set that, or leave the term out, as a wrapped Flower app must"
 _MOST_NATS = 700  # e to a higher power is no float
 
 
@@ -23,10 +23,10 @@ def require_fit(cell: Cell, terms: Terms) -> None:
             raise ValueError(f"{name} must be whole numbers")
     has_steps = cell.step_samples is not None and cell.step_samples.all()
     if not has_steps and _is_given(terms.steps):
-        raise ValueError(f"Terms.steps needs train.steps, {_NOT_WRAPPED}")
+        raise ValueError(f"Terms.steps needs train.steps. {_NOT_WRAPPED}")
     known_bits = cell.upload_bytes_by_bits or {}
     if not all(bits in known_bits for bits in set(terms.bits[~np.isnan(terms.bits)].tolist())):
-        raise ValueError(f"Terms.bits needs compression=quantize, {_NOT_WRAPPED}")
+        raise ValueError(f"Terms.bits needs compression=quantize. {_NOT_WRAPPED}")
 
 
 def under_terms(cell: Cell, terms: Terms) -> Cell:
