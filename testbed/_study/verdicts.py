@@ -67,7 +67,8 @@ def gain_sentence(gain: Gain, objective: str, role: str, named: Named) -> str:
         sure = f"95% interval {_ratio(gain.low)} to {_ratio(gain.high)}"
     return (
         f"Against {named(gain.baseline)}, {role}, {named(gain.method)} has a gain of "
-        f"{_ratio(gain.gain)} in {objective} ({sure}), on {_ratio(gain.energy_share)} of the energy."
+        f"{_ratio(gain.gain)} in {objective} ({sure}), "
+        f"on {_ratio(gain.energy_share)} of the energy."
     )
 
 
