@@ -1,5 +1,6 @@
 """The run folder of a wrapped app. Its scores are whatever the app itself measures."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,7 +30,7 @@ class Recording:
         self._metrics: dict[str, dict[str, float]] = {}  # of the open round, by their source
         self._source: str | None = None
         self._scores: dict[str, Any] = {}
-        self._unknown_work: set[str] = set()
+        self._unknown_work = defaultdict[str, set[str]](set)
 
     def measured(self, source: str, metrics: MetricRecord | None) -> None:
         if metrics and self._rounds.settled:
@@ -38,7 +39,8 @@ class Recording:
     def close_round(self) -> None:
         if self._rounds.settled is None:
             return
-        self._unknown_work |= self._rounds.unknown_work
+        for kind, names in self._rounds.unknown_work.items():
+            self._unknown_work[kind] |= names
         record, rows, state = self._rounds.close()
         # One column must not mix scores of two kinds, so the best source so far is kept to.
         have = {*self._metrics, self._source}
@@ -68,14 +70,15 @@ class Recording:
             )
         config = self._rounds.settings()
         folder.describe(config.model_copy(update={"rounds": len(rounds)}))
-        if self._unknown_work:
-            cause = "it was not done with torch"
-            if self._rounds.without_mod:
-                cause = "the ClientApp lacks mods=[mecfl.energy_mod]"
-            folder.warnings.keep(
-                f"The work of {some(sorted(self._unknown_work))} is unknown, because {cause}. The "
-                "seconds and joules leave that training out, so the true ones are higher."
-            )
+        cause = "it was not done with torch"
+        if self._rounds.without_mod:
+            cause = "the ClientApp lacks mods=[mecfl.energy_mod]"
+        for kind, names in self._unknown_work.items():
+            if names:
+                folder.warnings.keep(
+                    f"The {kind} of {some(sorted(names))} is unknown, because {cause}. The seconds "
+                    "and joules leave it out, so the true ones are higher."
+                )
         if not any(record.devices or record.edge_processed for record in rounds):
             raise RunError(f"nobody trained, so the run has no model. {why_idle(rounds[-1])}")
         folder.stop_reason = "rounds"

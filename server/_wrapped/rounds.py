@@ -189,9 +189,13 @@ class PricedRounds:
         return record, rows, State({}, members.snapshot(), "", counted, self._scheduler.workload)
 
     @property
-    def unknown_work(self) -> set[str]:
-        """Who has worked in the open round without being counted."""
-        return set().union(*self._uncounted.values(), ["the edge"] * self._edge_is_uncounted)
+    def unknown_work(self) -> dict[str, set[str]]:
+        """Who has worked in the open round without being counted, by the kind of work."""
+        edge = {"the edge"} if self._edge_is_uncounted else set()
+        return {
+            "training": self._uncounted["train"] | edge,
+            "evaluation": self._uncounted.get("test", set()),
+        }
 
     def settings(self) -> Config:
         """With the measured sizes of a typical node, so that `mecfl plan` can start from them."""
