@@ -13,6 +13,7 @@ from ...common._settings.schema import Config
 from . import checkpoint
 from .config_file import write_config
 from .run_folder import BEFORE_ROUND_1, LOG
+from .summary import read_summary
 
 _LOCK = ".lock"
 
@@ -20,7 +21,7 @@ _LOCK = ".lock"
 def new_folder(out: Path | None, *, is_for_one_run: bool = False) -> Path:
     """Reserve `out`, or a new folder under runs/, so that no other run can take it."""
     if out and not _reserve(out):
-        can_resume = is_for_one_run and (out / "config.yaml").exists()
+        can_resume = is_for_one_run and _can_resume(out)
         or_resume = f", or continue it with resume={out}" if can_resume else ""
         raise InputError(f"out={out} is not empty; name a new folder{or_resume}")
     stem = Path("runs").absolute() / datetime.now().strftime("%Y-%m-%d_%H-%M-%S")
@@ -46,6 +47,13 @@ def locked_folder(config: Config) -> Iterator[Path]:
             with suppress(OSError):
                 path.rmdir()
         raise
+
+
+def _can_resume(folder: Path) -> bool:
+    with suppress(InputError):  # a resume writes a damaged summary anew
+        if read_summary(folder).get("command") in ("plan", "app"):
+            return False
+    return (folder / "config.yaml").exists()
 
 
 def _reserve(folder: Path) -> bool:

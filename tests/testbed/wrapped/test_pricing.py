@@ -20,7 +20,7 @@ from flower_apps import (
     start,
     train,
 )
-from flwr.app import Array, ArrayRecord
+from flwr.app import Array, ArrayRecord, MetricRecord
 from flwr.clientapp.mod import fixedclipping_mod
 from flwr.serverapp import strategy as stock
 from harness import ROOT
@@ -144,6 +144,20 @@ def test_work_that_cannot_be_counted_is_unknown_and_never_0(app, cause):
     assert {*run.column("train_s"), *run.column("train_j"), run.summary["train_j"]} == {None}
     assert min(run.column("send_j")) > 0
     assert cause in run.summary["warnings"][0]
+
+
+def test_an_evaluation_that_cannot_be_counted_is_not_called_training(monkeypatch):
+    monkeypatch.setattr("flower_apps.scores", lambda *_: MetricRecord({"num-examples": 30}))
+    run = priced(BOARDS, strategy=stock.FedAvg())
+    (warning,) = run.summary["warnings"]
+    assert warning.startswith("The evaluation of") and run.summary["train_j"] > 0
+
+
+@pytest.mark.slow
+def test_a_full_folder_that_cannot_be_resumed_gets_no_such_advice(mecfl):
+    mecfl("plan rounds=1 report=false out=plan")
+    for folder in (priced().folder, "plan"):
+        assert mecfl(f"run out={folder}", status=2).err.endswith("name a new folder\n")
 
 
 def test_a_meter_stands_beside_the_model(monkeypatch):
