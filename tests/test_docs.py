@@ -157,7 +157,8 @@ def test_the_tutorials_commands_print_what_it_shows(shell):
 
 
 def test_the_flower_apps_own_test_passes(shell):
-    assert "1 passed" in shell("cd examples/flower_app; pytest -q --rootdir . -c /dev/null")
+    shutil.copy(ROOT / "pyproject.toml", ".")  # as in a clone, where pytest would find it
+    assert "1 passed" in shell("cd examples/flower_app; pytest -q")
 
 
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in TESTED_ELSEWHERE])
