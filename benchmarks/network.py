@@ -1,5 +1,7 @@
 """On loopback: python benchmarks/network.py [rounds] [distant] [footprint] [calibrated] [short]
+[predicted]
 
+All devices share this machine's cores, so each is calibrated on one thread.
 `calibrated` limits a device to a third of a core with a cgroup, which needs Linux and root.
 `short` fails if a calibrated device's modelled joules stray from its profile in short rounds.
 """
@@ -98,7 +100,7 @@ def on_a_third_of_a_core(process: psutil.Popen) -> Iterator[None]:
 
 def calibrated() -> None:
     """Both start from one profile, so the slow device has to find out that it is slow."""
-    measure("mecfl", "calibrate", "model=cnn", f"out={(profile := scratch())}")
+    measure("mecfl", "calibrate", "model=cnn", "threads=1", f"out={(profile := scratch())}")
     net, settings = Network(), (f"profile={profile}", "budget_j=1000")
     fast = net.device("d00", *settings)
     job = "model=cnn train.lr=0.1 cell.samples=3000"
@@ -136,8 +138,8 @@ def other_work(processes: int) -> Iterator[None]:
 def short() -> None:
     """Two calibrated devices do 200 rounds of a few milliseconds, also beside busy processes.
 
-    They share the cores, so each has one thread. Only the joules of training are judged, since
-    those of sending rightly fall as a device learns that loopback is fast.
+    Only the joules of training are judged, since those of sending rightly fall as a device learns
+    that loopback is fast.
     """
     row("Model", "Job", "Busy processes", "Lowest train_j / the profile's", "Highest")
     ratios = []
@@ -168,7 +170,7 @@ def sample_j(record: dict[str, str]) -> float:
 
 def predicted() -> None:
     """Two calibrated devices, one on a third of a core, and 50 ms there and back."""
-    measure("mecfl", "calibrate", f"out={(profile := scratch())}")
+    measure("mecfl", "calibrate", "threads=1", f"out={(profile := scratch())}")
     jobs = {
         "Short, logistic": "method=fedadam rounds=60",
         "Short, 64 hidden units": "method=fedadam model=mlp model.hidden=64 rounds=60",
