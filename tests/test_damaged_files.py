@@ -71,6 +71,7 @@ def outcome(top):
 RUN = "run cell.devices=2 model=logistic evaluate.on=devices stop.epsilon=null"
 
 
+@pytest.mark.slow
 def test_a_damaged_run_resumes_rightly_or_stays_as_it_is(mecfl):
     right, resumed = outcome(mecfl(f"{RUN} rounds=3").folder), set()
     mecfl(f"{RUN} rounds=2 out=r")
@@ -99,6 +100,7 @@ def test_a_damaged_run_resumes_rightly_or_stays_as_it_is(mecfl):
     assert outcome(mecfl("run resume=r rounds=3").folder) == right
 
 
+@pytest.mark.slow
 def test_a_damaged_comparison_is_read_rightly_or_refused():
     def read():
         comparison = Comparison.open(Path("c"))

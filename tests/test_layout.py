@@ -124,6 +124,7 @@ def test_the_resource_half_imports_neither_torch_nor_flower_nor_learning():
     assert not [name for name in found if name in ("torch", "flwr") or is_in(name, LEARNING)]
 
 
+@pytest.mark.slow
 def test_parts_costs_and_the_protocol_import_no_hydra():
     found = imported_by(["common._parts", "common._cost", "common._protocol"])
     assert "mecfl.common._protocol.join" in found

@@ -59,6 +59,7 @@ def test_a_value_holds_until_a_later_row_changes_it(seed):
         np.testing.assert_equal(script.column("budget_j", names, round_), list(wanted.values()))
 
 
+@pytest.mark.slow
 def test_a_plan_and_an_emulation_follow_one_file_and_the_papers_algorithm_settles_again(mecfl):
     copy_example("bench")
     plan, run = mecfl(f"plan {BENCH} stop.epsilon=null"), mecfl(f"run {BENCH} stop.epsilon=null")

@@ -51,6 +51,7 @@ def test_a_delay_is_not_multiplied_by_one_over_gamma(monkeypatch):
     assert fake.now == pytest.approx(5.09)
 
 
+@pytest.mark.slow
 def test_the_clock_comes_back_after_kill_9_and_is_not_touched_without_leave(mecfl, monkeypatch):
     pi_cpufreq()
     Cpufreq(SYS).limit(0.4)

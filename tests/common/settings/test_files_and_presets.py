@@ -127,6 +127,7 @@ def choices(group):
     return sorted(file.stem for file in (CONF / group).glob("*.yaml"))
 
 
+@pytest.mark.slow
 def test_every_preset_takes_every_choice_or_is_refused_by_that_choices_name():
     """Composing is slow. So each preset and choice is composed once, and they are merged here."""
     groups = {group: choices(group) for group in GROUPS if group not in ("method", "experiment")}

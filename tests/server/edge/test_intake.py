@@ -111,6 +111,7 @@ def test_a_stalled_upload_blocks_nobody_and_is_discarded(edge):
     release.set()
 
 
+@pytest.mark.slow
 def test_an_offload_far_past_grpcs_message_limit_arrives_over_tls():
     spec = SPEC.model_validate(SPEC.model_dump() | {"shape": (1, 2500, 2500), "dtype": "uint8"})
     x = np.random.default_rng(0).integers(256, size=(17, *spec.shape), dtype=np.uint8)

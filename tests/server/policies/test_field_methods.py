@@ -80,6 +80,7 @@ def test_the_power_example_is_within_a_percent_of_slsqp(seed):
     assert ours.energy_j.sum() < 0.95 * at_full_power.energy_j.sum()
 
 
+@pytest.mark.slow
 def test_the_energy_queue_keeps_its_allowance_on_average_but_not_in_each_round(mecfl):
     copy_example("energy_queue")
     run = mecfl(
