@@ -1,5 +1,6 @@
 import json
 import math
+import re
 import signal
 from itertools import pairwise
 from pathlib import Path
@@ -78,14 +79,15 @@ def test_a_calibrated_device_beside_an_emulated_one(mecfl, net):
     pi_cpufreq()
     files("class/power_supply/BAT0", type="Battery", status="Discharging", capacity=80)
     files("class/hwmon/hwmon0", name="ina219", power1_input=2 * 10**6)
-    said = mecfl("calibrate model=cnn seconds=0.5 sysfs=sys").out
+    # Beside other tests, several threads would be timed while they wait for one another.
+    said = mecfl("calibrate model=cnn seconds=0.5 sysfs=sys threads=1").out
     assert "Meter ina: in use" in said
     assert "Power, measured: 2.00 W idle" in said
     profile = json.loads(Path("profile.json").read_text())
     assert (profile["train_w"], profile["idle_w"]) == pytest.approx((5, 2))
     files("class/hwmon/hwmon0", power1_input=int((2 + 5 * 1.3) * 10**6))
 
-    batch_ms = float(said.partition(" ms measured")[0].split()[-1])
+    batch_ms = min(map(float, re.search(r"(\S+) ms predicted, (\S+) ms measured", said).groups()))
     epoch_s = 1200 / 32 * batch_ms / 1000
     epochs = math.ceil(0.5 / epoch_s)  # a device learns nothing from very short rounds
     full_j = 5 * epochs * epoch_s
